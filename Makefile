@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS ?= $(filter-out __init__ harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
+FAMILIES ?= $(filter-out __init__,$(basename $(notdir $(wildcard benchmarks/reproduce/*.py))))
+
+.PHONY: run test test-slow test-cluster lint reproduce benchmark
+
+run: $(VENV)/installed
+	$(BIN)/mcsim run probit-missing
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: $(VENV)/installed-dev
+	$(BIN)/pytest -m "slow and not slurm"
+
+test-cluster: $(VENV)/installed-dev
+	$(BIN)/pytest -m slurm
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+reproduce: $(VENV)/installed-dev
+	status=0; for name in $(FAMILIES); do $(BIN)/python -m benchmarks.reproduce.$$name || status=1; done; exit $$status
+
+benchmark: $(VENV)/installed-dev
+	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev,examples]"
+	touch $@ $(VENV)/installed

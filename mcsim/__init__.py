@@ -1,0 +1,57 @@
+"""Monte Carlo studies in econometrics: resumable, reproducible, from a laptop to a cluster."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mcsim.analysis.results import Results, open
+    from mcsim.execution.api import resume, run
+    from mcsim.execution.replay import replay
+    from mcsim.study.errors import InputError, McsimError, RunError
+    from mcsim.study.experiment import Experiment
+    from mcsim.study.files import load
+    from mcsim.study.outputs import Estimate, Sample
+
+__all__ = [
+    "Estimate",
+    "Experiment",
+    "InputError",
+    "McsimError",
+    "Results",
+    "RunError",
+    "Sample",
+    "load",
+    "open",
+    "replay",
+    "resume",
+    "run",
+]
+
+# Loaded on first use, so that `mcsim --help` and worker processes start fast.
+_HOMES = {
+    "Estimate": "study.outputs",
+    "Experiment": "study.experiment",
+    "InputError": "study.errors",
+    "McsimError": "study.errors",
+    "Results": "analysis.results",
+    "RunError": "study.errors",
+    "Sample": "study.outputs",
+    "load": "study.files",
+    "open": "analysis.results",
+    "replay": "execution.replay",
+    "resume": "execution.api",
+    "run": "execution.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mcsim")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mcsim' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"mcsim.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Measures, tables, plots and reports. Reads a cube and runs nothing."""

@@ -1,0 +1,34 @@
+"""Running to a precision: when a cell is looked at, and whether it may stop."""
+
+import numpy as np
+
+from mcsim.analysis.draws import read_draws
+from mcsim.analysis.request import Request
+from mcsim.analysis.summary import measure_rows
+from mcsim.store.cube import Cube
+from mcsim.store.schema import Cell
+
+MIN_REPS = 100
+
+
+def checkpoints(cap: int) -> list[int]:
+    """100, 125, 175, 225, ...: about a quarter more each time. Raising the cap keeps the earlier ones."""
+    counts = [MIN_REPS]
+    while counts[-1] < cap:
+        counts.append(-(-counts[-1] * 5 // 100) * 25)
+    return [*counts[:-1], cap]
+
+
+def is_precise(cube: Cube, cell: Cell, reps: int) -> bool:
+    """Whether the first `reps` replications give every estimator's measure, for every parameter, precisely enough."""
+    target = cube.experiment["precision"]
+    request = Request(cube, target["measure"], {}, ())
+    _, draws = read_draws(cube, cube.layout.cell_region(cell) | {"rep": slice(0, reps)})
+    draws.level, draws.null = request.level, request.null
+    rows = [cube.layout.estimators.index(name) for name in cube.experiment["estimators"]]
+    with np.errstate(all="ignore"):
+        measured = measure_rows(target["measure"], draws, request)[0]
+        count = measured.count[0, rows]
+        precise = (measured.mcse <= target["relative_mcse"] * np.abs(measured.value))[0, rows] & (count >= MIN_REPS / 2)
+    # An estimator that never gives the measure cannot hold the cell open, but some estimator must give it.
+    return bool((count > 0).any() and (precise | (count == 0)).all())

@@ -1,0 +1,89 @@
+"""`Results`: a store, and everything that can be read from it."""
+
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mcsim.store.cube import Cube, open_cube
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from mcsim.analysis.request import Measures
+    from mcsim.analysis.tables import Table
+
+from mcsim.analysis.request import DEFAULT_MEASURES, Request
+from mcsim.analysis.status import store_status
+from mcsim.analysis.summary import summarise
+from mcsim.analysis.tables import build_table
+
+
+class Results:
+    """Made by `mcsim.run` and `mcsim.open`.
+
+    `summary`, `table`, `plot` and `report` share these keyword options:
+
+    where: keep a value, or a list of them, by axis, "estimator" or "parameter".
+    relative_to: divide by this estimator's measure, over the replications where both succeeded.
+    level: of the normal interval, 0.95 by default.
+    null: what `rejection` tests; a number, or one for each parameter.
+    weights: of the parameters in the "average" row.
+    include_unconverged: also use the replications that did not converge.
+    trim: the share of errors to leave out in each tail.
+    """
+
+    def __init__(self, cube: Cube) -> None:
+        self._cube = cube
+
+    @property
+    def path(self) -> Path | None:
+        return self._cube.storage.path
+
+    @cached_property
+    def cube(self) -> "xr.Dataset":
+        """Every draw, read lazily, with each dimension's labels sorted."""
+        from mcsim.analysis.dataset import lazy_dataset
+
+        return lazy_dataset(self._cube)
+
+    def summary(self, measures: "Measures" = None, **options: Any) -> "pd.DataFrame":
+        """A tidy table with a row per cell, estimator, parameter and measure.
+
+        A measure is a name, or a function of some of `estimate`, `truth`, `error`, `se`, `lower` and `upper`.
+        """
+        summary = summarise(self._cube, Request(self._cube, measures, options, DEFAULT_MEASURES))
+        for warning in summary.warnings:
+            logging.getLogger("mcsim").warning("%s", warning)
+        summary.frame.attrs["notes"] = summary.notes + summary.warnings
+        return summary.frame
+
+    def table(
+        self,
+        measures: "Measures" = None,
+        *,
+        rows: Sequence[str] | None = None,
+        columns: Sequence[str] | None = None,
+        **options: Any,
+    ) -> "Table":
+        """The summary laid out for reading: by default the MSE, with the grid down and the estimators across."""
+        request = Request(self._cube, measures, options, ["mse"])
+        return build_table(self._cube, summarise(self._cube, request), request, rows, columns)
+
+    def status(self) -> dict[str, Any]:
+        """Counts of estimates by status, overall and per cell, and the running driver's pace."""
+        return store_status(self._cube)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._cube.layout.sizes.items() if size)
+        return f"<mcsim.Results {self.path or 'in memory'} ({sizes})>"
+
+    def _repr_html_(self) -> str:
+        return self.table().render("html")
+
+
+def open(path: str | Path) -> Results:
+    """Open a store for reading. This never imports or unpickles anything from it."""
+    return Results(open_cube(path))

@@ -1,0 +1,50 @@
+"""The `mcsim` command. Commands import what they need when they run, so that `--help` answers at once."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from mcsim.cli import reading, running, starting
+from mcsim.study.errors import InputError, McsimError
+
+app = typer.Typer(
+    help="Monte Carlo studies in econometrics: run a study, resume it, and turn it into tables.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (*starting.COMMANDS, *running.COMMANDS, *reading.COMMANDS):
+    app.command(command.__name__.rstrip("_"))(command)
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    if version:
+        import mcsim
+
+        print(f"mcsim {mcsim.__version__}")
+        raise typer.Exit
+
+
+class _ToStderr(logging.Handler):
+    """Looks stderr up for each message: the progress bar replaces it while it is drawn."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    logger = logging.getLogger("mcsim")
+    logger.addHandler(_ToStderr())
+    logger.propagate = False
+    # The driver does no linear algebra, and idle BLAS threads slow its start on a large node.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="mcsim")
+    except McsimError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,60 @@
+"""The arguments and options that several commands share, and their parsing."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from mcsim.study.errors import InputError
+
+ExperimentName = Annotated[str, Argument(metavar="EXPERIMENT", help="An experiment file, or a bundled study's name.")]
+Store = Annotated[Path, Argument(metavar="STORE", help="A store, such as results/study.zarr.")]
+Out = Annotated[Path | None, Option(metavar="STORE", help="The store. Default: results/<file stem>.zarr.")]
+Reps = Annotated[float | None, Option(metavar="N", help="Replications per cell, in place of the experiment's.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one per allowed core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this dask scheduler's workers.")]
+Cluster = Annotated[Path | None, Option(metavar="PROFILE", help="Run in SLURM jobs, as this profile describes.")]
+Redo = Annotated[list[str] | None, Option(metavar="ESTIMATOR", help="Discard and recompute it. Repeatable.")]
+RetryFailed = Annotated[bool, Option("--retry-failed", help="Recompute errors, timeouts and crashes.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+Measure = Annotated[list[str] | None, Option(metavar="M", help="A measure, or FILE.py:FUNCTION. Repeatable.")]
+Where = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Keep this axis value, estimator or parameter.")]
+RelativeTo = Annotated[str | None, Option(metavar="ESTIMATOR", help="Show ratios to this estimator.")]
+Level = Annotated[float | None, Option(help="Level of the normal interval. Default: 0.95.")]
+Null = Annotated[list[str] | None, Option(metavar="[NAME=]VALUE", help="The null that `rejection` tests.")]
+Unconverged = Annotated[bool, Option("--include-unconverged", help="Also use replications that did not converge.")]
+Trim = Annotated[float, Option(metavar="SHARE", help="Leave out this share of the errors in each tail.")]
+
+
+def default_store(experiment: str) -> Path:
+    return Path("results") / f"{Path(experiment).stem}.zarr"
+
+
+def split_names(values: list[str] | None) -> list[str] | None:
+    return [name.strip() for value in values for name in value.split(",") if name.strip()] if values else None
+
+
+def parse_measures(values: list[str] | None) -> list[Any] | None:
+    from mcsim.study.functions import find_function
+
+    return [find_function(name, Path()).load() if ":" in name else name for name in split_names(values) or []] or None
+
+
+def parse_pairs(values: list[str] | None, flag: str) -> dict[str, list[str]]:
+    pairs: dict[str, list[str]] = {}
+    for item in values or []:
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"{flag} {item} has no value. Write NAME=VALUE, as in {flag} n=1000.")
+        pairs.setdefault(name.strip(), []).append(value)
+    return pairs
+
+
+def parse_null(values: list[str] | None) -> float | dict[str, float] | None:
+    try:
+        if values and len(values) == 1 and "=" not in values[0]:
+            return float(values[0])
+        return {name: float(given[-1]) for name, given in parse_pairs(values, "--null").items()} or None
+    except ValueError:
+        raise InputError(f"cannot read --null {' '.join(values or [])}. Write a number, or NAME=NUMBER.") from None

@@ -1,0 +1,1 @@
+"""Running a study: the plan, shards, the driver loop and its backends."""

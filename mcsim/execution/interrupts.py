@@ -1,0 +1,37 @@
+"""Turning Ctrl-C and SIGTERM into a request, so that a commit is never cut short by one."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Interrupted(KeyboardInterrupt):
+    """The run stopped on request, after committing what was done."""
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal: int | None = None
+
+    def check(self) -> None:
+        if self.signal is not None:
+            raise Interrupted
+
+    def _receive(self, number: int, frame: Any) -> None:
+        if self.signal == number == signal.SIGINT:  # a second Ctrl-C does not wait; the store survives that too
+            raise Interrupted
+        self.signal = number
+
+
+@contextmanager
+def deferring_signals() -> Iterator[StopRequest]:
+    request = StopRequest()
+    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+    previous = {number: signal.signal(number, request._receive) for number in numbers}
+    try:
+        yield request
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,75 @@
+"""Deciding which gaps to compute now, which to hold back until a cell's precision is known, and which to skip."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mcsim.analysis.precision import checkpoints, is_precise
+from mcsim.execution.job import Shard
+from mcsim.execution.plan import Gap
+from mcsim.execution.sharding import WorkQueue
+from mcsim.store.cube import Cube
+from mcsim.store.schema import Batch, Cell, Status
+from mcsim.study.experiment import Experiment
+from mcsim.study.grid import is_skipped
+
+
+class Schedule:
+    def __init__(self, experiment: Experiment, cube: Cube, gaps: Iterable[Gap]) -> None:
+        self.queue = WorkQueue()
+        self._experiment, self._cube = experiment, cube
+        self._held: dict[Cell, list[Gap]] = defaultdict(list)
+        self._stage: dict[Cell, int] = defaultdict(int)
+        self._checkpoints = checkpoints(experiment.reps)
+        self._skipped: list[Shard] = []
+        ready = []
+        for gap in gaps:
+            if is_skipped(gap.shard.values, experiment.skip):
+                self._skipped.append(gap.shard)
+            elif experiment.precision is None or gap.retry:
+                ready.append(gap.shard)
+            else:
+                self._held[gap.shard.cell].append(gap)
+        self.queue.add(ready + [shard for cell in list(self._held) for shard in self._release(cell)])
+
+    @property
+    def finished(self) -> bool:
+        return not self.queue.total_left and not self._held
+
+    def awaits_commit(self) -> bool:
+        """Whether a commit would let more work start."""
+        return any(not self.queue.left[cell] for cell in self._held)
+
+    def advance(self) -> None:
+        """Decide on the cells that have reached a checkpoint. Call only when all results are committed."""
+        for cell in list(self._held):
+            while cell in self._held and not self.queue.left[cell]:
+                if is_precise(self._cube, cell, self._checkpoints[self._stage[cell]]):
+                    self._skipped += [gap.shard for gap in self._held.pop(cell) if not gap.marked]
+                else:
+                    self._stage[cell] += 1
+                    self.queue.add(self._release(cell))
+
+    def take_skipped(self) -> list[Batch]:
+        shards, self._skipped = self._skipped, []
+        return [_skipped_batch(shard) for shard in shards]
+
+    def _release(self, cell: Cell) -> list[Shard]:
+        limit, ready = self._checkpoints[self._stage[cell]], []
+        for gap in self._held.pop(cell):
+            reps = gap.shard.reps
+            cut = bisect_left(reps, limit)
+            if cut:
+                ready.append(replace(gap.shard, reps=reps[:cut]))
+            if cut < len(reps):
+                self._held[cell].append(replace(gap, shard=replace(gap.shard, reps=reps[cut:])))
+        return ready
+
+
+def _skipped_batch(shard: Shard) -> Batch:
+    status = np.broadcast_to(np.int8(Status.SKIPPED), (len(shard.estimators), len(shard.reps)))
+    reps = np.arange(shard.reps.start, shard.reps.stop) if isinstance(shard.reps, range) else shard.reps
+    return Batch(shard.cell, reps, shard.estimators, {"status": status})

@@ -1,0 +1,99 @@
+"""Checks of the data and options that users pass to a family's real-data functions."""
+
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcsim.study.errors import InputError, suggest
+
+
+def notice(message: str) -> None:
+    """Tell the user about something that was done for them. In a study it is kept with the replication."""
+    warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        raise InputError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(float(value))
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
+        raise InputError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
+    return number
+
+
+def as_floats(name: str, values: Any, ndim: int, *, allow_missing: bool = False) -> np.ndarray:
+    """A C-ordered float vector (ndim 1) or matrix (ndim 2). One column and a vector stand for each other."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers ({error}). Convert or recode it.") from None
+    if ndim == 2 and array.ndim == 1:
+        array = array[:, None]
+    if ndim == 1 and array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != ndim or array.size == 0:
+        wanted = "vector" if ndim == 1 else "matrix"
+        raise InputError(f"{name} has shape {array.shape}. Give a non-empty {wanted} with a row per observation.")
+    if not np.isfinite(array).all():
+        if infinite := int(np.isinf(array).sum()):
+            raise InputError(f"{name} has {infinite} infinite values. Drop or recode those rows.")
+        if not allow_missing:
+            raise InputError(f"{name} has {int(np.isnan(array).sum())} missing values. Drop or fill those rows.")
+    return np.require(array, requirements=["C", "W"])
+
+
+def check_same_rows(**arrays: Any) -> None:
+    """Rows are matched by position, so lengths must agree, and so must the indexes of pandas objects."""
+    if len({len(array) for array in arrays.values()}) > 1:
+        counts = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+        raise InputError(f"the numbers of rows differ: {counts}. Give one row per observation in each.")
+    indexes = {name: item.index for name, item in arrays.items() if isinstance(item, pd.Series | pd.DataFrame)}
+    if any(not index.equals(next(iter(indexes.values()))) for index in indexes.values()):
+        raise InputError(f"{', '.join(indexes)} have different indexes. Align them, or pass arrays.")
+
+
+def column_names(values: Any, prefix: str, count: int) -> list[str]:
+    """The names of a DataFrame's columns or of a Series, and otherwise prefix1, prefix2, ..."""
+    if isinstance(values, pd.DataFrame):
+        return [str(name) for name in values.columns]
+    if isinstance(values, pd.Series) and values.name is not None:
+        return [str(values.name)]
+    return [f"{prefix}{index + 1}" for index in range(count)]
+
+
+def check_columns(data: Any, columns: Iterable[Any]) -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+    for column in columns:
+        if column not in data.columns:
+            raise InputError(f"data has no column {column!r}. {suggest(column, data.columns)}")
+        if list(data.columns).count(column) > 1:
+            raise InputError(f"data has several columns named {column!r}. Rename or drop all but one.")
+
+
+def drop_missing(data: pd.DataFrame, columns: Sequence[Any]) -> tuple[pd.DataFrame, int]:
+    """The rows that are complete in `columns`, and the number dropped, which is also announced."""
+    absent = data[list(dict.fromkeys(columns))].isna()
+    dropped = absent.any(axis=1).to_numpy()
+    count = int(dropped.sum())
+    if count == len(data):
+        raise InputError(f"no row has a value in all of {', '.join(map(str, columns))}. Check those columns.")
+    if count:
+        names = ", ".join(str(name) for name in absent.columns[absent.any()])
+        notice(f"dropped {count} of {len(data)} rows with missing values in {names}.")
+    return (data[~dropped] if count else data), count

@@ -1,0 +1,39 @@
+"""What the families' result objects have in common."""
+
+import html
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pandas as pd
+
+
+class Fit(ABC):
+    """Subclasses are `@dataclass(frozen=True, repr=False, eq=False)`, and have a `converged` field."""
+
+    converged: bool
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """The main results as a table."""
+
+    @abstractmethod
+    def _headline(self) -> str:
+        """The method, and the facts that belong above the table."""
+
+    def _title(self) -> str:
+        return self._headline() + ("" if self.converged else "\nNot converged.")
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.summary().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._title())}</pre>{self.summary().to_html()}"
+
+
+def axes_or_new(ax: Any) -> Any:
+    """matplotlib is imported only by those who plot."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

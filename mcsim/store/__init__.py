@@ -1,0 +1,1 @@
+"""The zarr cube: its layout, commits, growth and lock."""

@@ -1,0 +1,1 @@
+"""What a study is: samples, estimates, experiments, their files and their random streams."""

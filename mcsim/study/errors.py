@@ -1,0 +1,44 @@
+"""The errors that mcsim raises on purpose. Each message names the cause and the fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+Key = tuple[str | int, ...]
+
+
+class McsimError(Exception):
+    """Base of every error that mcsim raises on purpose."""
+
+
+class InputError(McsimError, ValueError):
+    """Something that the user gave cannot be used. Nothing was changed."""
+
+
+class RunError(McsimError, RuntimeError):
+    """A run could not go on. What it had committed is kept."""
+
+
+class InvalidSettings(InputError):
+    """Every problem found in an experiment or a profile, each under its key."""
+
+    def __init__(self, problems: list[tuple[Key, str]]) -> None:
+        super().__init__(problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(f"{key_text(key)}: {message}" for key, message in self.problems)
+
+
+def key_text(key: Key) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest known name, and lists the choices."""
+    choices = [str(choice) for choice in known]
+    if not choices:
+        return "There are none to choose from."
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+    return (f"Did you mean {by_lower_case[close[0]]!r}? " if close else "") + f"Choose from: {listed}."

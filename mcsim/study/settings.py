@@ -1,0 +1,159 @@
+"""The shape of an experiment's settings, and pydantic's complaints in plain words."""
+
+import re
+import typing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from mcsim.study.errors import InputError, InvalidSettings, Key, suggest
+
+MAX_REPS = 100_000_000
+MAX_CELLS = 100_000
+MAX_AXES = 16
+MAX_ESTIMATORS = 1_000
+MAX_ESTIMATES = 2_000_000_000
+
+MEASURES = (
+    *("mean", "bias", "sd", "mse", "rmse", "median_bias", "mae", "iqr"),
+    *("model_se", "se_ratio", "coverage", "interval_length", "rejection", "seconds"),
+)
+
+_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer()) else value
+
+
+def _duration(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]+)\s*", value.lower())
+    if not match or match[2] not in _SECONDS:
+        raise ValueError(f'{value!r} is not a duration. Write a number and a unit, such as "30s", "1.5m" or "2h".')
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else list(value) if isinstance(value, tuple) else value
+
+
+def check_measure(name: str) -> str:
+    if name not in MEASURES:
+        raise InputError(f"{name!r} is not a measure. {suggest(name, MEASURES)}")
+    return name
+
+
+def _null(value: Any) -> Any:
+    numbers = value.values() if isinstance(value, dict) else [value]
+    if not all(isinstance(number, int | float) and np.isfinite(number) for number in numbers):
+        raise ValueError(f"must be a number, or a number for each parameter as in {{ beta = 0 }}, not {value!r}.")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Measure = Annotated[str, AfterValidator(check_measure)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Table(BaseModel):
+    """A TOML table with known keys."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class SummarySettings(Table):
+    measures: Annotated[list[Measure], BeforeValidator(_as_list)] | None = None
+    weights: dict[str, Annotated[Finite, Field(ge=0)]] | None = None
+    parameters: Names | None = None
+    rows: Names | None = None
+    columns: Names | None = None
+    level: Annotated[float, Field(gt=0, lt=1)] | None = None
+    null: Annotated[Any, AfterValidator(_null)] = None
+
+
+class Precision(Table):
+    measure: Measure = "mse"
+    relative_mcse: Annotated[float, Field(gt=0, lt=1)]
+
+
+class Settings(Table):
+    dgp: Any
+    estimators: Any
+    reps: Annotated[Whole, Field(ge=1, le=MAX_REPS)]
+    seed: Annotated[Whole, Field(ge=0)]
+    grid: dict[str, Any] = {}
+    fixed: dict[str, Any] = {}
+    description: str = ""
+    timeout: Annotated[Annotated[Finite, Field(gt=0)] | None, BeforeValidator(_duration)] = None
+    common_random_numbers: bool = False
+    skip: Annotated[list[dict[str, Any]], BeforeValidator(_as_list)] = []
+    summary: SummarySettings = SummarySettings()
+    precision: Precision | None = None
+
+
+T = TypeVar("T", bound=Table)
+
+_EXPECTED = {
+    "int_type": "a whole number without quotes",
+    "float_type": "a number without quotes",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "list_type": "a list in [brackets]",
+    "dict_type": "a table",
+    "model_type": "a table",
+    "finite_number": "a finite number",
+    "greater_than": "above {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "below {lt}",
+    "less_than_equal": "at most {le:,}, which is the limit",
+}
+
+
+def validated(model: type[T], content: Mapping[str, Any]) -> T:
+    try:
+        return model.model_validate(dict(content))
+    except ValidationError as error:
+        raise InvalidSettings([(problem["loc"], _explain(model, problem)) for problem in error.errors()]) from None
+
+
+def _explain(model: type[Table], problem: Any) -> str:
+    *tables, key = problem["loc"] or ("",)
+    if problem["type"] == "missing":
+        return f"this key is required. Add it{f' under [{tables[-1]}]' if tables else ', above the first [table]'}."
+    if problem["type"] == "extra_forbidden":
+        for table in tables:
+            annotation: Any = model.model_fields[table].annotation
+            model = (typing.get_args(annotation) or (annotation,))[0]
+        return f"unknown key. {suggest(key, model.model_fields)}"
+    if problem["type"] in _EXPECTED:
+        expected = _EXPECTED[problem["type"]].format(**problem.get("ctx", {}))
+        return f"must be {expected}, not {problem['input']!r:.80}. Change the value."
+    return problem["msg"].removeprefix("Value error, ")
+
+
+class Problems:
+    """Collects what is wrong with some settings, so that one message reports all of it."""
+
+    def __init__(self) -> None:
+        self.found: list[tuple[Key, str]] = []
+
+    def add(self, key: Key, message: str) -> None:
+        if (key, message) not in self.found:
+            self.found.append((key, message))
+
+    @contextmanager
+    def under(self, *key: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.add(key, str(error))
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InvalidSettings(self.found)

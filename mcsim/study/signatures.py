@@ -1,0 +1,76 @@
+"""Checking parameter values and options against the function that will get them."""
+
+import inspect
+import types
+import typing
+from collections.abc import Callable, Collection
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+
+from mcsim.study.errors import InputError, suggest
+
+_EMPTY = inspect.Parameter.empty
+_WORDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false", type(None): "None"}
+
+
+class Signature:
+    """The keyword arguments of a DGP or an estimator, after its first (`rng` or the data)."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.name = name
+        try:
+            everything = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):  # some compiled functions have no signature
+            everything = list(inspect.signature(lambda first, **options: None).parameters.values())
+        if not everything or everything[0].kind in (everything[0].KEYWORD_ONLY, everything[0].VAR_KEYWORD):
+            raise InputError(f"{name} takes no positional argument. A DGP takes rng first, and an estimator the data.")
+        self.first = everything[0].name
+        self.takes_any = any(item.kind is item.VAR_KEYWORD for item in everything)
+        self.keywords = {p.name: p for p in everything[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        try:
+            self._hints = typing.get_type_hints(function)
+        except Exception:  # annotations are advice: one that does not evaluate is no reason to refuse a study
+            self._hints = {}
+
+    def missing(self, given: Collection[str]) -> list[str]:
+        return [name for name, item in self.keywords.items() if item.default is _EMPTY and name not in given]
+
+    def expects_float(self, key: str) -> bool:
+        return self._hints.get(key, type(self._default(key))) is float
+
+    def check_name(self, key: str) -> None:
+        if key in (self.first, "rng"):
+            raise InputError(f"mcsim supplies {key!r} to {self.name} itself. Remove this key.")
+        if key not in self.keywords and not self.takes_any:
+            known = [name for name in self.keywords if name != "rng"]
+            raise InputError(f"{self.name} has no argument {key!r}. {suggest(key, known)}")
+
+    def convert(self, key: str, value: Any) -> Any:
+        """The value as the function expects it: 1e3 for an integer becomes 1000."""
+        if isinstance(value, np.generic):
+            value = value.item()
+        number = isinstance(value, Real) and not isinstance(value, bool)
+        whole = number and (isinstance(value, int) or float(value).is_integer())
+        if key not in self._hints:  # a default only hints at a type, so nothing is refused
+            return int(value) if whole and type(self._default(key)) is int else value
+        hint = self._hints[key]
+        kinds = typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+        choices = [choice for kind in kinds if typing.get_origin(kind) is Literal for choice in typing.get_args(kind)]
+        kinds = tuple(kind for kind in kinds if typing.get_origin(kind) is not Literal)
+        if type(value) in kinds or value is None:
+            return value
+        if whole and int in kinds:
+            return int(value)
+        if number and float in kinds:
+            return float(value)
+        if any(kind not in _WORDS for kind in kinds) or (isinstance(value, str | Real) and value in choices):
+            return value
+        if choices:
+            raise InputError(f"{self.name} does not accept {value!r} for {key}. {suggest(value, choices)}")
+        wanted = " or ".join(_WORDS[kind] for kind in kinds)
+        raise InputError(f"{self.name} needs {wanted} for {key}, not {value!r}. Change the value.")
+
+    def _default(self, key: str) -> Any:
+        return self.keywords[key].default if key in self.keywords else _EMPTY

@@ -1,0 +1,120 @@
+"""Users' modules as text, so that workers run the code that the driver read, installed or not."""
+
+import ast
+import linecache
+import site
+import sys
+import sysconfig
+import tokenize
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    text: str
+
+
+Sources = dict[str, Source]
+
+
+def read_source(path: Path) -> Source:
+    if path.is_dir():  # a package without an __init__.py
+        return Source(str(path / "__init__.py"), "")
+    with tokenize.open(path) as file:
+        return Source(str(path), file.read())
+
+
+def local_file(folder: Path, module: str) -> Path | None:
+    """The file in `folder` that holds a module, or the bare folder that holds its submodules."""
+    if module.partition(".")[0] in {"mcsim", "", *sys.stdlib_module_names}:
+        return None
+    stem = folder.joinpath(*module.split("."))
+    return next((path for path in (stem / "__init__.py", stem.with_name(f"{stem.name}.py")) if path.is_file()), None)
+
+
+def with_local_imports(module: str, path: Path, folder: Path) -> Sources:
+    """A module and all that it imports from `folder`, imports inside functions included."""
+    found: Sources = {}
+    waiting = [(module, path)]
+    while waiting:
+        name, file = waiting.pop()
+        if name in found:
+            continue
+        found[name] = source = read_source(file)
+        if parent := name.rpartition(".")[0]:
+            waiting.append((parent, local_file(folder, parent) or folder.joinpath(*parent.split("."))))
+        waiting += [(other, at) for other in _imported_names(name, source) if (at := local_file(folder, other))]
+    return found
+
+
+def _imported_names(module: str, source: Source) -> Iterator[str]:
+    package = module.split(".") if source.path.endswith("__init__.py") else module.split(".")[:-1]
+    for node in ast.walk(ast.parse(source.text, source.path)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            base = [*base, node.module] if node.module else base
+            yield ".".join(base)
+            yield from (".".join([*base, alias.name]) for alias in node.names)
+
+
+def is_installed(file: str) -> bool:
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[1])]
+    return "site-packages" in Path(file).parts or any(Path(file).is_relative_to(home) for home in homes)
+
+
+def uninstalled_modules() -> Sources:
+    """Every loaded module that is the user's own: functions given as objects may refer to any of them."""
+    found: Sources = {}
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if name in _finder.sources:
+            found[name] = _finder.sources[name]
+        elif not name.startswith("__") and str(file).endswith(".py") and "site-packages" not in str(file):
+            if not is_installed(str(file)) and Path(str(file)).is_file():
+                found[name] = read_source(Path(str(file)))
+    for name in list(found):
+        while (parent := name.rpartition(".")[0]) and parent not in found:
+            folder = Path(found[name].path).parents[1 if found[name].path.endswith("__init__.py") else 0]
+            found[name := parent] = Source(str(folder / "__init__.py"), "")
+    return found
+
+
+class _Finder(MetaPathFinder, Loader):
+    def __init__(self) -> None:
+        self.sources: Sources = {}
+
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if fullname not in self.sources:
+            return None
+        file = Path(self.sources[fullname].path)
+        folders = [str(file.parent)] if file.name == "__init__.py" else None
+        return spec_from_file_location(fullname, file, loader=self, submodule_search_locations=folders)
+
+    def exec_module(self, module: ModuleType) -> None:
+        source = self.sources[module.__name__]
+        # Tracebacks must quote the text that ran, even where the file is absent or has been edited.
+        linecache.cache[source.path] = (len(source.text), None, source.text.splitlines(keepends=True), source.path)
+        exec(compile(source.text, source.path, "exec"), module.__dict__)
+
+
+_finder = _Finder()
+
+
+def activate(sources: Sources) -> None:
+    """Make these modules importable. If any text differs from what was loaded before, all of them load afresh."""
+    if _finder not in sys.meta_path:
+        sys.meta_path.insert(0, _finder)
+    if any(_finder.sources.get(name) != source for name, source in sources.items()):
+        for name in sources.keys() & _finder.sources.keys():
+            sys.modules.pop(name, None)
+        _finder.sources.update(sources)

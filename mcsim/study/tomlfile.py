@@ -1,0 +1,126 @@
+"""Reading a TOML file as people save and type it, and pointing at the line that is wrong."""
+
+import codecs
+import logging
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mcsim.study.errors import InputError, InvalidSettings, Key, key_text
+
+MAX_FILE_BYTES = 1_000_000
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_STRING_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*')
+_DECIMAL_COMMA = "Write decimals with a point (0.5) and thousands without a separator (5000)."
+_HINTS = [
+    (r"[“”„‘’«»]", 'Replace the curly quotes with straight ones (").'),
+    (r"[\u00a0\u202f\u200b\ufeff]", "The line has a non-breaking or invisible space. Retype its spaces."),
+    (r"[−–]", "Replace the long dash with a plain minus sign (-)."),
+    (r"\d[,;']\d|\d;|\d \d", _DECIMAL_COMMA),
+    (r"(?<!\d)\.\d|\d\.(?!\d)", "Put a digit on both sides of the point (0.5, 1.0)."),
+    (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"\\", "Write paths with / in place of \\."),
+    (r"=\s*[^\s\"'\[{]*[A-Za-z:]", 'Put text in straight quotes, as in key = "text".'),
+]
+
+
+class TomlFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._text = re.sub(r"\r\n?", "\n", self._decode(self._read())).rstrip("\x1a\0")
+        self._lines = self._text.split("\n")
+        try:
+            self.content: dict[str, Any] = tomllib.loads(self._text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(self._syntax_message(str(error))) from None
+        self._refuse_decimal_commas()
+
+    @contextmanager
+    def locating_problems(self) -> Iterator[None]:
+        """Name this file and the line in each problem that the block reports."""
+        try:
+            yield
+        except InvalidSettings as error:
+            lines = [f"{self._place(key)}: {key_text(key)}: {message}" for key, message in error.problems]
+            raise InputError("\n".join(lines)) from None
+
+    def _read(self) -> bytes:
+        try:
+            with self.path.open("rb") as file:
+                raw = file.read(MAX_FILE_BYTES + 1)
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}. Give the path of a TOML file.") from None
+        if len(raw) > MAX_FILE_BYTES:
+            raise InputError(f"{self.path} is over the limit of {MAX_FILE_BYTES:,} bytes. Keep data in its own file.")
+        return raw
+
+    def _decode(self, raw: bytes) -> str:
+        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+        if encoding is None and b"\0" in raw[:2]:
+            encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+        for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+            try:
+                text = raw.decode(attempt)
+            except UnicodeDecodeError:
+                continue
+            if attempt == "cp1252":
+                logging.getLogger("mcsim").warning(
+                    "%s is not UTF-8, so it was read as Windows-1252. If accents look wrong, save it as UTF-8.",
+                    self.path,
+                )
+            return text.lstrip("\ufeff")
+        raise InputError(f"{self.path} is not text in an encoding that mcsim knows. Save it as UTF-8.")
+
+    def _syntax_message(self, complaint: str) -> str:
+        match = re.search(r" \(at line (\d+), column \d+\)", complaint)
+        number = int(match[1]) if match else len(self._text.rstrip().split("\n"))
+        line = self._lines[number - 1].strip(" \t")
+        code = _STRING_OR_COMMENT.sub(lambda found: '"\\"' if "\\" in found[0] else '""', line)
+        fix = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "Correct the TOML on this line.")
+        if re.search("overwrite|twice|Duplicate", complaint):
+            fix = "This key or table appears twice. Remove one."
+        complaint = complaint.replace(match[0], "") if match else complaint
+        return f"{self.path}, line {number}: not valid TOML ({complaint}). {fix}\n    {line[:200]}"
+
+    def _refuse_decimal_commas(self) -> None:
+        """[0,5, 1,5] is valid TOML for four whole numbers, but whoever typed it meant two."""
+        code = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), self._text)
+        for items in re.finditer(r"\[[^\[\]{}]*\]", code):
+            tight = re.search(r"(?<![\d.,])(\d+,\d\d?|0,\d+)(?![\d.]|,\d)", items[0])
+            if tight and re.search(r",\s+[-+\d]", items[0]):
+                number = code.count("\n", 0, items.start() + tight.start()) + 1
+                raise InputError(
+                    f"{self.path}, line {number}: {tight[0]} looks like a decimal comma. {_DECIMAL_COMMA} "
+                    "If these are two values, put a space after the comma."
+                )
+
+    def _place(self, key: Key) -> str:
+        """The line that spells out most of the key."""
+        wanted = [part for part in key if isinstance(part, str)]
+        table: list[str] = []
+        best, place = 0, str(self.path)
+        for number, line in enumerate(self._lines, 1):
+            if header := re.match(r"\s*\[+([^\[\]=,]+)\]+\s*(#.*)?$", line):
+                table = path = _parts(header[1])
+            elif entry := re.match(r"([^=#]+)=", line):
+                path = table + _parts(entry[1])
+            else:
+                continue
+            shared = min(len(path), len(wanted))
+            if path[:shared] == wanted[:shared] and shared > best:
+                best, place = shared, f"{self.path}, line {number}"
+        return place
+
+
+def _parts(dotted: str) -> list[str]:
+    return [part.strip().strip("\"'") for part in dotted.split(".")]
