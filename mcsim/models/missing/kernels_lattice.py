@@ -1,0 +1,56 @@
+"""Gaussian sums in one dimension, in time linear in the number of points.
+
+exp(-(s - t)² / 2) is a constant times the integral over u of exp(-(s - u)²) exp(-(t - u)²). A lattice of spacing
+0.4 gives that integral to 1e-13. So values are spread from their points to the lattice, and collected from it.
+Positions are in lattice steps, at least MARGIN from either end, and tables have a multiple of LANES columns.
+"""
+
+import math
+
+import numpy as np
+
+from mcsim.models._shared.compiled import kernel
+from mcsim.models.missing.kernels_normal import exp
+from mcsim.models.missing.lanes import LANES, fma, load, splat, store
+
+SPACING = 0.4
+MARGIN = 16
+_SQUARE = SPACING**2
+_NORMALISER = math.sqrt(SPACING * math.sqrt(2 / math.pi))
+_TAP_SHAPE = _NORMALISER * np.exp(-_SQUARE * np.arange(2 * MARGIN) ** 2)
+
+
+@kernel
+def place(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's first lattice node, and its weight on node first + j as lead * ratio**j * _TAP_SHAPE[j]."""
+    first, lead, ratio = np.empty(positions.size, np.int64), np.empty(positions.size), np.empty(positions.size)
+    for i in range(positions.size):
+        first[i] = int(positions[i]) - (MARGIN - 1)
+        gap = positions[i] - first[i]
+        lead[i], ratio[i] = exp(-_SQUARE * gap * gap), exp(2 * _SQUARE * gap)
+    return first, lead, ratio
+
+
+@kernel
+def spread(first: np.ndarray, lead: np.ndarray, ratio: np.ndarray, values: np.ndarray, lattice: np.ndarray) -> None:
+    for i in range(first.size):
+        start, growth = first[i], ratio[i]
+        for column in range(0, values.shape[1], LANES):
+            value, power = load(values, (i, column)), lead[i]
+            for tap in range(2 * MARGIN):
+                at = (start + tap, column)
+                store(lattice, at, fma(splat(power * _TAP_SHAPE[tap]), value, load(lattice, at)))
+                power *= growth
+
+
+@kernel
+def collect(first: np.ndarray, lead: np.ndarray, ratio: np.ndarray, lattice: np.ndarray) -> np.ndarray:
+    sums = np.empty((first.size, lattice.shape[1]))
+    for i in range(first.size):
+        for column in range(0, lattice.shape[1], LANES):
+            total, power = splat(0.0), lead[i]
+            for tap in range(2 * MARGIN):
+                total = fma(splat(power * _TAP_SHAPE[tap]), load(lattice, (first[i] + tap, column)), total)
+                power *= ratio[i]
+            store(sums, (i, column), total)
+    return sums

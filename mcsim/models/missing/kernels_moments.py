@@ -1,0 +1,176 @@
+"""The moments and their derivatives.
+
+`design` has the rows (x, z) and `sign` is 2y - 1. A residual y - Φ(t) is computed as sign * Φ(-sign * t), which
+stays accurate when it is tiny.
+"""
+
+import numpy as np
+
+from mcsim.models._shared.compiled import kernel
+from mcsim.models.missing.kernels_algebra import combine, gram, solve
+from mcsim.models.missing.kernels_normal import normal
+from mcsim.models.missing.lanes import dot, fma
+
+_MAX_ITERATIONS = 100
+_MAX_HALVINGS = 40
+_STRIP = 256  # rows whose running sums stay in the first-level cache
+
+
+@kernel
+def complete_terms(
+    theta: np.ndarray, design: np.ndarray, sign: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The summed moments of rows with x, and each row's index t, Φ(-sign * t) and density."""
+    index = combine(theta, design)
+    miss, density = np.empty(sign.size), np.empty(sign.size)
+    for i in range(sign.size):
+        miss[i], density[i] = normal(-sign[i] * index[i])
+    moments = np.empty(theta.size)
+    for row in range(theta.size):
+        moments[row] = dot(design[row], sign, miss)
+    return moments, index, miss, density
+
+
+@kernel
+def solve_complete(design: np.ndarray, sign: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The root of the complete rows' moments, and whether it was found.
+
+    They are minus the gradient of the convex loss Σ φ(t) - t·r, so damped Newton steps find the root if there is
+    one. Under separation the loss flattens but the indices keep moving, so it is they that must settle.
+    """
+    theta, step, trial = np.empty(len(design)), np.empty(len(design)), np.empty(len(design))
+    theta[:] = step[:] = 0.0
+    loss, length, definite = np.inf, 1.0, False
+    previous = np.empty(sign.size)
+    previous[:] = 0.0
+    iterations = halvings = 0
+    while iterations < _MAX_ITERATIONS and halvings < _MAX_HALVINGS:
+        for row in range(theta.size):
+            trial[row] = theta[row] + length * step[row]
+        moments, index, _, density = complete_terms(trial, design, sign)
+        trial_loss = dot(sign, sign, density)
+        for row in range(theta.size):
+            trial_loss -= trial[row] * moments[row]
+        if not trial_loss <= loss * (1 + 1e-10):
+            length, halvings = length / 2, halvings + 1
+            continue
+        moving = 0
+        for i in range(sign.size):
+            moving += abs(index[i] - previous[i]) > 1e-5 * length * (1 + abs(index[i]))
+        theta, trial, loss, previous = trial, theta, trial_loss, index
+        step, definite = solve(gram(design, density), moments)
+        if iterations > 0 and moving == 0:
+            for row in range(theta.size):
+                theta[row] += step[row]
+            return theta, definite
+        length, halvings, iterations = 1.0, 0, iterations + 1
+    return theta, False
+
+
+@kernel
+def imputed_terms(
+    theta: np.ndarray, z: np.ndarray, sign: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For rows without x: the index z'c, and means over the nodes of Φ(-sign * t), φ, xφ, x²φ and x³φ."""
+    index = combine(theta[1:], z)
+    means = np.empty((5, sign.size))
+    means[:] = 0.0
+    for start in range(0, sign.size, _STRIP):
+        strip = slice(start, start + _STRIP)
+        signs, indices = sign[strip], index[strip]
+        miss, m0, m1, m2, m3 = means[0][strip], means[1][strip], means[2][strip], means[3][strip], means[4][strip]
+        densities = np.empty(signs.size)
+        for node in range(nodes.size):
+            x, weight = nodes[node], weights[node][strip]
+            shift = theta[0] * x
+            for i in range(signs.size):
+                tail, density = normal(-signs[i] * (shift + indices[i]))
+                miss[i] = fma(weight[i], tail, miss[i])
+                densities[i] = weight[i] * density
+            for i in range(signs.size):
+                m0[i] += densities[i]
+                m1[i] = fma(x, densities[i], m1[i])
+                m2[i] = fma(x * x, densities[i], m2[i])
+                m3[i] = fma(x * x * x, densities[i], m3[i])
+    return index, means
+
+
+@kernel
+def stack(
+    complete_moments: np.ndarray,
+    design: np.ndarray,
+    density: np.ndarray,
+    z: np.ndarray,
+    sign: np.ndarray,
+    means: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The stacked moments, and minus their Jacobian."""
+    count = len(design)
+    moments, slopes = np.empty(2 * count - 1), np.empty((2 * count - 1, count))
+    complete, imputed = gram(design, density), gram(z, means[1])
+    ones = np.empty(sign.size)
+    ones[:] = 1.0
+    for row in range(count):
+        moments[row] = complete_moments[row]
+        for column in range(count):
+            slopes[row, column] = complete[row, column]
+    for row in range(count - 1):
+        moments[count + row] = dot(z[row], sign, means[0])
+        slopes[count + row, 0] = dot(z[row], ones, means[2])
+        for column in range(count - 1):
+            slopes[count + row, 1 + column] = imputed[row, column]
+    return moments, slopes
+
+
+@kernel
+def curvature(
+    multipliers: np.ndarray,
+    a: float,
+    design: np.ndarray,
+    complete_index: np.ndarray,
+    density: np.ndarray,
+    z: np.ndarray,
+    imputed_index: np.ndarray,
+    means: np.ndarray,
+) -> np.ndarray:
+    """The Hessian of multipliers @ moments. A residual's second derivative in its index t is tφ(t)."""
+    count = len(design)
+    weight = combine(multipliers[:count], design)
+    for i in range(weight.size):
+        weight[i] *= complete_index[i] * density[i]
+    result = gram(design, weight)
+
+    weight = combine(multipliers[count:], z)
+    bends = np.empty((3, weight.size))  # the means of tφ, xtφ and x²tφ
+    for power in range(3):
+        for i in range(weight.size):
+            bends[power, i] = a * means[power + 2, i] + imputed_index[i] * means[power + 1, i]
+    for i in range(weight.size):
+        result[0, 0] += weight[i] * bends[2, i]
+        bends[0, i] *= weight[i]
+    imputed = gram(z, bends[0])
+    for row in range(1, count):
+        result[0, row] = result[row, 0] = result[row, 0] + dot(z[row - 1], weight, bends[1])
+        for column in range(1, count):
+            result[row, column] += imputed[row - 1, column - 1]
+    return result
+
+
+@kernel
+def node_deviations(
+    shifts: np.ndarray, index: np.ndarray, sign: np.ndarray, miss: np.ndarray, width: int
+) -> np.ndarray:
+    """Φ at each node less its mean over the nodes, with a row per observation, padded to `width` columns."""
+    result = np.empty((sign.size, width))
+    result[:] = 0.0
+    column = np.empty(_STRIP)
+    for start in range(0, sign.size, _STRIP):
+        strip = slice(start, start + _STRIP)
+        signs, indices, misses = sign[strip], index[strip], miss[strip]
+        for node in range(shifts.size):
+            shift = shifts[node]
+            for i in range(signs.size):
+                column[i] = signs[i] * (misses[i] - normal(-signs[i] * (shift + indices[i]))[0])
+            for i in range(signs.size):
+                result[start + i, node] = column[i]
+    return result

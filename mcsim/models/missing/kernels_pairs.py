@@ -1,0 +1,118 @@
+"""Gaussian sums in any dimension, over the pairs of points that are within the kernel's reach.
+
+Sources come in blocks of LANES neighbours, each with a bounding box. The pairs of target i are entries
+starts[i] to starts[i + 1] of `members` and `weights`. Tables have a multiple of LANES columns.
+"""
+
+import numpy as np
+
+from mcsim.models._shared.compiled import kernel
+from mcsim.models.missing.kernels_normal import exp
+from mcsim.models.missing.lanes import LANES, fma, lane_min, lane_sum, load, multiply, splat, store
+
+
+@kernel
+def find_pairs(
+    targets: np.ndarray,
+    sources: np.ndarray,
+    handicap: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    reach: float,
+    members: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """List pairs for as many targets as there is room for. Returns `starts`, and each target's least distance.
+
+    A distance is the squared gap plus the source's handicap. A pair is kept if its distance exceeds the least by at
+    most `reach`, and weighs exp(least - distance): the nearest source weighs 1, however far it is.
+    """
+    dimensions, blocks = low.shape
+    starts, least = np.empty(len(targets) + 1, np.int64), np.empty(len(targets))
+    to_box, distances = np.empty(blocks), np.empty(blocks * LANES)
+    candidates, block_least = np.empty(blocks + 1, np.int64), np.empty(blocks)
+    starts[0] = done = used = 0
+    while done < len(targets) and used + distances.size <= weights.size:
+        to_box[:] = 0.0
+        for axis in range(dimensions):
+            point = targets[done, axis]
+            for block in range(blocks):
+                gap = max(max(low[axis, block] - point, point - high[axis, block]), 0.0)
+                to_box[block] = fma(gap, gap, to_box[block])
+        closest, best = 0, np.inf
+        for block in range(blocks):
+            if to_box[block] < best:
+                closest, best = block, to_box[block]
+
+        # The closest box bounds the least distance, which rules out most other boxes.
+        best = lane_min(_distances(targets, done, sources, handicap, closest))
+        count = 0
+        for block in range(blocks):
+            candidates[count] = block
+            count += to_box[block] <= best + reach
+        for slot in range(count):
+            found = _distances(targets, done, sources, handicap, candidates[slot])
+            store(distances, slot * LANES, found)
+            block_least[slot] = lane_min(found)
+            best = min(best, block_least[slot])
+
+        limit = best + reach
+        for slot in range(count):
+            if block_least[slot] <= limit:
+                first = candidates[slot] * LANES
+                for lane in range(LANES):  # written always and kept sometimes: a branch here would mispredict
+                    distance = distances[np.uint64(slot * LANES + lane)]
+                    members[np.uint64(used)], weights[np.uint64(used)] = first + lane, distance
+                    used += distance <= limit
+        own = weights[starts[done] : used]
+        for pair in range(own.size):
+            own[pair] = best - own[pair]
+        least[done] = best
+        done += 1
+        starts[done] = used
+    for pair in range(used):
+        weights[pair] = exp(weights[pair])
+    return starts[: done + 1], least[:done]
+
+
+@kernel(forceinline=True)
+def _distances(targets: np.ndarray, target: int, sources: np.ndarray, handicap: np.ndarray, block: int) -> object:
+    total = load(handicap, block * LANES)
+    for axis in range(len(sources)):
+        gap = fma(splat(-1.0), splat(targets[target, axis]), load(sources, (axis, block * LANES)))
+        total = fma(gap, gap, total)
+    return total
+
+
+@kernel
+def sum_pairs(starts: np.ndarray, members: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each target, the weighted sum of its sources' values."""
+    sums = np.empty((starts.size - 1, values.shape[1]))
+    for i in range(len(sums)):
+        for column in range(0, values.shape[1], LANES):
+            total = splat(0.0)
+            for pair in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total = fma(splat(weights[pair]), load(values, (members[pair], column)), total)
+            store(sums, (i, column), total)
+    return sums
+
+
+@kernel
+def attribute_pairs(
+    starts: np.ndarray,
+    members: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    scores: np.ndarray,
+    factors: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Add weight * (values[j] @ scores[i]) * factors[i] to result[j], for each pair of target i and source j."""
+    for i in range(starts.size - 1):
+        for column in range(0, values.shape[1], LANES):
+            score = load(scores, (i, column))
+            for pair in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                j = members[pair]
+                amount = weights[pair] * lane_sum(multiply(score, load(values, (j, column))))
+                for factor in range(factors.shape[1]):
+                    result[j, factor] = fma(amount, factors[i, factor], result[j, factor])

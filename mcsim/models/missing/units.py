@@ -1,0 +1,61 @@
+"""Standard units for real data, in which the solver is well conditioned and the default bandwidths are set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_NORMAL_IQR = 1.349
+
+
+@dataclass(frozen=True)
+class Units:
+    """A standard value is (value - centre) / spread. Entries are for x and then each column of z."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    varies: np.ndarray
+    constant: int | None  # the entry that is the intercept
+
+    @classmethod
+    def of(cls, x: np.ndarray, z: np.ndarray) -> "Units":
+        columns = [x[~np.isnan(x)], *z.T]
+        varies = np.array([column.min() < column.max() for column in columns])
+        constant = next((at for at, column in enumerate(columns) if not varies[at] and column[0] != 0), None)
+        # Only an intercept can absorb a shift.
+        centre = np.where(varies & (constant is not None), [np.median(column) for column in columns], 0.0)
+        spread = [_spread(column) if varies[at] else column[0] or 1.0 for at, column in enumerate(columns)]
+        return cls(centre, np.array(spread), varies, constant)
+
+    def standard_x(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre[0]) / self.spread[0]
+
+    def standard_z(self, z: np.ndarray) -> np.ndarray:
+        return (z - self.centre[1:]) / self.spread[1:]
+
+    def to_original(self) -> np.ndarray:
+        """The matrix that turns coefficients in standard units into coefficients in the data's own."""
+        matrix = np.diag(1 / self.spread)
+        if self.constant is not None:
+            matrix[self.constant] -= self.centre / self.spread / self.spread[self.constant]
+        return matrix
+
+    def moments_to_original(self) -> np.ndarray:
+        """The matrix that does the same for the stacked moments, whose instruments are (x, z) and then z."""
+        count = len(self.spread)
+        instruments = np.diag(self.spread)
+        if self.constant is not None:
+            instruments[:, self.constant] += self.centre
+        matrix = np.zeros((2 * count - 1, 2 * count - 1))
+        matrix[:count, :count], matrix[count:, count:] = instruments, instruments[1:, 1:]
+        return matrix
+
+
+def _spread(column: np.ndarray) -> float:
+    """The standard deviation, or the normal equivalent of the interquartile range if outliers inflate it.
+
+    When most values are tied, the middle half is empty, and the typical distance of the rest stands in for it.
+    """
+    low, median, high = np.quantile(column, [0.25, 0.5, 0.75])
+    gaps = np.abs(column - median)
+    robust = (high - low) / _NORMAL_IQR if high > low else np.median(gaps[gaps > 0])
+    return float(robust * min(np.std((column - median) / robust), 1.0))
