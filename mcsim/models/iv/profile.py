@@ -1,0 +1,116 @@
+"""The profile of linear or arbitrary moments, as the cost that the outer search minimises."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsim.models.iv import kernels
+
+EXACT = 1e-10
+
+
+def moment_limit(n: int, m: int, c: float) -> float:
+    return c * math.sqrt(math.log(m) / n)
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    """The inner problem at `beta`. The profile is -n log n - cost. `gradient` is the cost's, if it was asked for."""
+
+    beta: np.ndarray
+    status: int
+    cost: float
+    multipliers: np.ndarray
+    weights: np.ndarray
+    gradient: np.ndarray | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.status == kernels.SOLVED
+
+
+class Profile(ABC):
+    """n observations of m moments. `solves` counts the inner problems."""
+
+    def __init__(self, n: int, m: int) -> None:
+        self.n, self.m, self.solves = n, m, 0
+
+    @abstractmethod
+    def standardised(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix h, and the factors that standardised its columns."""
+
+    @abstractmethod
+    def _gradient(self, at: Solution, tau: float, h: np.ndarray, factors: np.ndarray) -> np.ndarray: ...
+
+    def solve(
+        self,
+        beta: np.ndarray,
+        tau: float,
+        near: Solution | None = None,
+        *,
+        tolerance: float = EXACT,
+        max_cost: float = math.inf,
+        gradient: bool = False,
+    ) -> Solution:
+        self.solves += 1
+        h, factors = self.standardised(beta)
+        multipliers = np.zeros(self.m) if near is None else near.multipliers.copy()
+        if not math.isfinite(factors.sum() + h[0].sum()):  # the moments are undefined here
+            return Solution(beta, kernels.INFEASIBLE, math.inf, multipliers, np.full(self.n, np.nan))
+        status, cost, weights = kernels.solve_dual(h, tau, multipliers, tolerance, max_cost)
+        found = Solution(beta, status, cost, multipliers, weights)
+        if gradient and found.solved:
+            return Solution(beta, status, cost, multipliers, weights, self._gradient(found, tau, h, factors))
+        return found
+
+    def value(self, solution: Solution) -> float:
+        return -self.n * math.log(self.n) - solution.cost
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    """A copy whose columns peak at 1 in absolute value, so that no choice of units overflows a square."""
+    peak = np.abs(matrix).max(axis=0)
+    return np.ascontiguousarray(matrix / np.where(peak > 0, peak, 1.0))
+
+
+class LinearProfile(Profile):
+    def __init__(self, y: np.ndarray, x: np.ndarray, z: np.ndarray) -> None:
+        super().__init__(*z.shape)
+        size = np.abs(y).max() or 1.0
+        self.y, self.x, self.z = y / size, x / size, unit_columns(z)
+
+    def standardised(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        h = self.z * (self.y - self.x @ beta)[:, None]
+        return h, kernels.standardise(h)
+
+    def _gradient(self, at: Solution, tau: float, h: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return -kernels.residual_gradient(h, self.z, factors, tau, at.multipliers, at.weights) @ self.x
+
+
+class FunctionProfile(Profile):
+    """`scale` holds a typical change of each parameter. Where `moments` is not finite, the cost is infinite."""
+
+    def __init__(self, moments: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], scale: np.ndarray) -> None:
+        super().__init__(*shape)
+        self.moments, self.scale = moments, scale
+
+    def standardised(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):  # the search may leave the function's domain
+            h = unit_columns(self.moments(beta))
+        if not np.isfinite(h).all():
+            return np.full_like(h, np.nan), np.full(self.m, np.nan)
+        return h, kernels.standardise(h)
+
+    def _gradient(self, at: Solution, tau: float, h: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """By the envelope theorem the weights and multipliers stay fixed, so differencing needs no further solve."""
+
+        def lagrangian(beta: np.ndarray) -> float:
+            return self.n * at.weights @ self.standardised(beta)[0] @ at.multipliers
+
+        steps = 1e-6 * self.scale
+        return (
+            np.array([lagrangian(at.beta + step) - lagrangian(at.beta - step) for step in np.diag(steps)]) / steps / 2
+        )

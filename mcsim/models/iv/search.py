@@ -1,0 +1,153 @@
+"""The outer search: screen many starts roughly, then descend from each that may lie in a basin of its own."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsim.models.iv.profile import Profile, Solution
+from mcsim.models.iv.starts import Region, design, directions
+
+ROUGH, CLOSE = 0.1, 1e-6  # inner tolerances when screening and when descending, in standard errors of a moment
+BEST_STARTS = 6
+# Distances are angles between the `directions` of two points.
+ISOLATED = 0.3  # a start with no better one this near may lie in a basin of its own
+SAME_BASIN = 0.05  # a descent that comes this close to a lower minimum would end there
+LONGEST_STEP = 0.15
+MAX_STEPS = 200
+RUNAWAY = 1e6
+NO_COST = 1e-8
+
+
+@dataclass(frozen=True)
+class Minimum:
+    solution: Solution
+    converged: bool
+
+
+class Search:
+    """Minimises the profile's cost over one region."""
+
+    def __init__(self, profile: Profile, region: Region) -> None:
+        self.profile, self.region = profile, region
+        self._inverse_axes = np.linalg.inv(region.axes)
+        self._rough, self._close = ROUGH / math.sqrt(profile.n), CLOSE / math.sqrt(profile.n)
+        self._margin = max(3.0, profile.n / 80)  # about what a descent can gain over the design's spacing
+
+    def minimise(self, tau: float, starts: int) -> Minimum | None:
+        """The lowest cost that was found, or None if no feasible point was."""
+        minima: list[Minimum] = []
+        for start in self._promising(self._screen(tau, starts)):
+            if found := self._descend(start, tau, minima):
+                minima.append(found)
+                if found.solution.cost < NO_COST:  # equal weights: nothing can be better
+                    break
+        return min(minima, key=lambda found: found.solution.cost) if minima else self._tighten(tau)
+
+    def polish(self, found: Minimum, tau: float) -> Minimum:
+        """Go on by Nelder-Mead: gradients say nothing where moments jump, as those of quantiles do."""
+        from scipy.optimize import minimize
+
+        def solve(shift: np.ndarray) -> Solution:
+            beta = found.solution.beta + self.region.axes @ shift
+            return self.profile.solve(beta, tau, found.solution, tolerance=self._close)
+
+        def cost(shift: np.ndarray) -> float:
+            solution = solve(shift)
+            return solution.cost if solution.solved else math.inf
+
+        size = len(self.region.centre)
+        simplex = LONGEST_STEP * np.eye(size + 1, size, -1)
+        options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-7}
+        polished = minimize(cost, simplex[0], method="Nelder-Mead", options=options)
+        if polished.fun < found.solution.cost - 1e-6:
+            return Minimum(solve(polished.x), bool(polished.success))
+        return found
+
+    def _coordinates(self, beta: np.ndarray) -> np.ndarray:
+        return (beta - self.region.centre) @ self._inverse_axes.T
+
+    def _screen(self, tau: float, starts: int) -> list[Solution]:
+        """The starts that come close to the best, best first. Each solve begins from the nearest earlier one."""
+        region = self.region
+        betas = np.vstack([region.guesses, region.centre + design(len(region.centre), starts) @ region.axes.T])
+        unit = directions(self._coordinates(betas))
+        tried: list[Solution] = []
+        best = math.inf
+        for index, beta in enumerate(betas):
+            near = tried[int((unit[:index] @ unit[index]).argmax())] if tried else None
+            near = near if near and near.cost < math.inf else None
+            tried.append(self.profile.solve(beta, tau, near, tolerance=self._rough, max_cost=best + self._margin))
+            if tried[-1].solved:
+                best = min(best, tried[-1].cost)
+        kept = [start for start in tried if start.solved and start.cost <= best + self._margin]
+        return sorted(kept, key=lambda start: start.cost)
+
+    def _promising(self, ranked: list[Solution]) -> list[Solution]:
+        if len(ranked) <= BEST_STARTS:
+            return ranked
+        unit = directions(self._coordinates(np.array([start.beta for start in ranked])))
+        isolated = np.tril(unit @ unit.T, -1).max(axis=1) < math.cos(ISOLATED)
+        others = [ranked[index] for index in np.flatnonzero(isolated) if index >= BEST_STARTS]
+        return ranked[:BEST_STARTS] + others[:BEST_STARTS]
+
+    def _descend(self, start: Solution, tau: float, known: list[Minimum]) -> Minimum | None:
+        """BFGS that backs away from infeasible points. None if the start is infeasible or leads to a known minimum."""
+        profile, axes = self.profile, self.region.axes
+        here = profile.solve(start.beta, tau, start, tolerance=self._close, gradient=True)
+        if here.gradient is None:
+            return None
+        point, slope = self._coordinates(here.beta), here.gradient @ axes
+        others = [(self._coordinates(other.solution.beta), other.solution.cost) for other in known]
+        identity = np.eye(len(point))
+        inverse_hessian = identity * (1 + point @ point) / profile.n
+        for _ in range(MAX_STEPS):
+            reach = math.sqrt(1 + point @ point)  # far from the centre, a step turns the residual less
+            if any(cost <= here.cost and math.dist(point, other) < SAME_BASIN * reach for other, cost in others):
+                return None
+            step = -inverse_hessian @ slope
+            promised = -step @ slope
+            if not math.isfinite(promised) or reach > RUNAWAY:
+                break
+            if promised < 1e-10:
+                return Minimum(here, True)
+            step *= min(1.0, LONGEST_STEP * reach / math.sqrt(step @ step))
+            accepted = self._backtrack(here, tau, step, slope)
+            if accepted is None:
+                return Minimum(here, promised < 1e-6)  # a gain this small is lost in the inner problem's error
+            here, step, new_slope = accepted
+            change, point, slope = new_slope - slope, point + step, new_slope
+            if (curvature := step @ change) > 0:
+                projection = identity - step[:, None] * change / curvature
+                inverse_hessian = projection @ inverse_hessian @ projection.T + step[:, None] * step / curvature
+            else:
+                inverse_hessian *= 2
+        return Minimum(here, False)
+
+    def _backtrack(
+        self, here: Solution, tau: float, step: np.ndarray, slope: np.ndarray
+    ) -> tuple[Solution, np.ndarray, np.ndarray] | None:
+        """The first fraction of the step that lowers the cost enough: its solution, that step and the slope there."""
+        axes = self.region.axes
+        for _ in range(20):
+            enough = max(here.cost + 1e-4 * (step @ slope), 0.0)
+            beta = here.beta + axes @ step
+            there = self.profile.solve(beta, tau, here, tolerance=self._close, max_cost=enough, gradient=True)
+            if there.gradient is not None and there.cost < here.cost:
+                return there, step, there.gradient @ axes
+            step = step / 3
+        return None
+
+    def _tighten(self, tau: float) -> Minimum | None:
+        """Look for a feasible region that every start missed, by following the minimum as a looser limit shrinks."""
+        beta, reached, trial = self.region.guesses[0], math.inf, tau + 1.0
+        for _ in range(24):
+            start = self.profile.solve(beta, trial, tolerance=self._rough)
+            found = self._descend(start, trial, []) if start.solved else None
+            if found and trial == tau:
+                return found
+            if found:
+                beta, reached, trial = found.solution.beta, trial, tau
+            else:
+                trial = (trial + reached) / 2 if reached < math.inf else 4 * trial
+        return None

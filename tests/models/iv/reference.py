@@ -1,0 +1,77 @@
+"""Plain versions of the profile and its maximum, which read like the formulas."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from mcsim.models import iv
+from mcsim.models.iv.profile import LinearProfile
+
+
+def draw(seed, n, m):
+    data = iv.many_instruments(np.random.default_rng(seed), n, m).data
+    return data.y, data.x, data.z
+
+
+def standardised(y, x, z, beta):
+    g = z * (y - x @ beta)[:, None]
+    return g / g.std(axis=0, ddof=1)
+
+
+def limit(z, c=0.5):
+    return c * np.sqrt(np.log(z.shape[1]) / len(z))
+
+
+def conic_profile(h, tau, named_means=False):
+    """The primal as an exponential-cone program, in weights scaled by n.
+
+    With `named_means` the means are variables of their own, which halves the dense rows and is faster.
+    """
+    import cvxpy as cp
+
+    n = len(h)
+    scaled = cp.Variable(n)
+    means, constraints = h.T @ scaled / n, [cp.sum(scaled) == n]
+    if named_means:
+        means = cp.Variable(h.shape[1])
+        constraints.append(means == h.T @ scaled / n)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(scaled))), [*constraints, means <= tau, means >= -tau])
+    return problem.solve(solver=cp.CLARABEL) - n * np.log(n)
+
+
+def least_feasible_limit(h):
+    """The smallest tau that some weights meet, as a linear program."""
+    n, m = h.shape
+    rows = np.column_stack([np.vstack([h.T, -h.T]), -np.ones(2 * m)])
+    return optimize.linprog(np.eye(n + 1)[n], rows, np.zeros(2 * m), [[1] * n + [0]], [1]).fun
+
+
+def empirical_likelihood(g):
+    """Owen's profile: the weights are 1 / (n (1 + g'l)), where l makes the weighted moments zero."""
+    multipliers = np.zeros(g.shape[1])
+    for _ in range(60):
+        scores = g / (1 + g @ multipliers)[:, None]
+        step = np.linalg.lstsq(scores, np.ones(len(g)))[0]
+        multipliers += step / (1 + np.linalg.norm(scores @ step))
+    return -np.log(len(g) * (1 + g @ multipliers)).sum()
+
+
+def grid_maximum(y, x, z, fine=0.04, coarse=0.25):
+    """The best of a fine grid on [0, 2]^2 and a coarse one on [-3, 5]^2, each peak refined by Nelder-Mead."""
+    profile, tau = LinearProfile(y, x, z), limit(z)
+    last = profile.solve(np.ones(2), tau)
+    # Only points within 2 of the best so far are solved in full: the dual proves that the others are not.
+    best = last.cost
+
+    def cost(beta, max_cost=np.inf):
+        nonlocal last, best
+        found = profile.solve(np.array(beta), tau, last, tolerance=1e-7, max_cost=max_cost)
+        last = found if np.isfinite(found.cost) else last
+        best = min(best, found.cost) if found.solved else best
+        return found.cost if found.solved else np.inf
+
+    for axis in np.arange(0, 2.001, fine), np.arange(-3, 5.001, coarse):
+        costs = np.array([[cost((a, b), best + 2) for b in axis] for a in axis])
+        for peak in axis[np.argwhere((costs == ndimage.minimum_filter(costs, 3)) & (costs < best + 2))]:
+            simplex = peak + fine * np.eye(3, 2, -1)
+            optimize.minimize(cost, peak, method="Nelder-Mead", options={"initial_simplex": simplex, "fatol": 1e-7})
+    return -len(y) * np.log(len(y)) - best

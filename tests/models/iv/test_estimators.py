@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+import mcsim
+from mcsim.models import iv
+from tests.models.iv.reference import draw
+
+
+def vector(named):
+    return np.array([named["beta1"], named["beta2"]])
+
+
+def test_the_dgp_has_the_stated_first_stage_and_errors():
+    sample = iv.many_instruments(np.random.default_rng(0), 100_000, 5)
+    y, x, z = sample.data.y, sample.data.x, sample.data.z
+    errors = np.column_stack([y - x @ vector(sample.truth), x - 0.5 * (z[:, [0, 2]] + z[:, [1, 3]])])
+    covariance = np.cov(np.hstack([errors, z]).T)
+    np.testing.assert_allclose(covariance[:3, :3], [[0.25, 0.15, 0.15], [0.15, 0.25, 0], [0.15, 0, 0.25]], atol=0.004)
+    np.testing.assert_allclose(covariance[3:], np.eye(5, 8, 3), atol=0.015)
+    with pytest.raises(mcsim.InputError, match="m must be .* at least 4"):
+        iv.many_instruments(np.random.default_rng(0), 50, 3)
+
+
+def test_least_squares_estimators_match_statsmodels():
+    from statsmodels.regression.linear_model import OLS
+    from statsmodels.sandbox.regression.gmm import IV2SLS
+
+    y, x, z = draw(0, 100, 20)
+    for estimator, model in (iv.ols, OLS(y, x)), (iv.tsls, IV2SLS(y, x, z)), (iv.oracle_tsls, IV2SLS(y, x, z[:, :4])):
+        ours, theirs = estimator(iv.IvData(y, x, z)), model.fit()
+        np.testing.assert_allclose(vector(ours.values), theirs.params)
+        np.testing.assert_allclose(vector(ours.se), theirs.bse)
+
+
+def test_liml_minimises_the_explained_share_of_the_residual():
+    y, x, z = draw(1, 100, 30)
+    basis = np.linalg.qr(z)[0]
+    best = optimize.minimize(
+        lambda b: np.sum((basis.T @ (y - x @ b)) ** 2) / np.sum((y - x @ b) ** 2), [1, 1], tol=1e-9
+    )
+    np.testing.assert_allclose(vector(iv.liml(iv.IvData(y, x, z)).values), best.x, atol=1e-5)
+
+
+def test_rel_and_el_wrap_the_real_data_fit():
+    y, x, z = draw(2, 100, 20)
+    for estimator, c in (iv.rel, 0.5), (iv.el, 0.0):
+        assert vector(estimator(iv.IvData(y, x, z)).values).tolist() == iv.rel_fit(y, x, z, c).params.tolist()
+
+
+@pytest.mark.parametrize(("name", "m"), [("tsls", 30), ("liml", 28), ("el", 30), ("el", 60)])
+def test_too_many_instruments_are_refused(name, m):
+    with pytest.raises(mcsim.InputError, match=f"too many instruments for {name}: m = {m}"):
+        getattr(iv, name)(iv.IvData(*draw(3, 30, m)))
+
+
+def test_el_blames_the_number_of_moments_when_it_is_infeasible():
+    with pytest.raises(mcsim.InputError, match="too many"):
+        iv.el(iv.IvData(*draw(3, 40, 37)))
+
+
+@pytest.mark.slow
+def test_the_bundled_study_runs_and_rel_removes_the_bias_of_ols():
+    table = mcsim.run("rel", reps=25, workers=1, progress=False).summary(["bias"])
+    assert (table.n_failed == 0).all()
+    bias = table[table.parameter == "beta1"].groupby("estimator").value.mean()
+    assert abs(bias["rel"]) < 0.05 and bias["ols"] == pytest.approx(0.2, abs=0.02)
