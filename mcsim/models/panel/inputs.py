@@ -1,0 +1,95 @@
+"""From a user's DataFrame and options to checked arrays."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcsim.models._shared.checks import as_floats, check_columns, drop_missing, notice
+from mcsim.models._shared.longpanel import long_panel
+from mcsim.models.panel.stacked import Stacked
+from mcsim.study.errors import InputError
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    """One value or several, as a list."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    items = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if not items:
+        raise InputError(f"{name} is empty. Give at least one value.")
+    return items
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def name_units(units: pd.Index) -> str:
+    names = ", ".join(map(str, units[:5])) + (", ..." if len(units) > 5 else "")
+    return f"unit {names}" if len(units) == 1 else f"{len(units)} units ({names})"
+
+
+def stack_frame(
+    data: pd.DataFrame, outcome: Any, regressors: Any, instruments: Any, unit: Any, time: Any
+) -> tuple[Stacked, int]:
+    """The complete rows, and the number dropped."""
+    for name, column in {"outcome": outcome, "unit": unit, "time": time}.items():
+        if pd.api.types.is_list_like(column):
+            raise InputError(f"{name} must be the name of one column of data, not a {type(column).__name__}.")
+    regressors = _names("regressors", regressors, outcome)
+    instruments = [] if instruments is None else _names("instruments", instruments, outcome)
+    if unit == time:
+        raise InputError(f"unit and time are both {unit!r}. Name a different column for each.")
+    columns = list(dict.fromkeys([unit, time, outcome, *regressors, *instruments]))
+    if isinstance(data, pd.DataFrame):
+        levels = [name for name in data.index.names if name in (unit, time) and name not in data.columns]
+        data = data.reset_index(levels) if levels else data
+    check_columns(data, columns)
+    complete, dropped = drop_missing(data, columns)
+    if dropped and len(lost := pd.Index(data[unit].dropna().unique()).difference(complete[unit].unique(), sort=False)):
+        notice(f"no complete row is left for {name_units(lost)}.")
+    panel = long_panel(complete, unit, time)
+    period = panel.time_codes
+    if dropped or panel.times.dtype.kind == "O":  # a period whose rows were all dropped is still a gap
+        period = _calendar(data[time]).get_indexer(panel.times)[period]
+    order = np.lexsort((period, panel.unit_codes))
+
+    def matrix(names: list[Any]) -> np.ndarray:
+        values = np.empty((len(order), len(names)))
+        for at, name in enumerate(names):
+            values[:, at] = as_floats(str(name), panel.rows[name], 1)[order]
+        return values
+
+    starts = np.searchsorted(panel.unit_codes, np.arange(len(panel.units) + 1))
+    y, x, z = matrix([outcome]), matrix(regressors), matrix(instruments)
+    return Stacked(y, x, z, period[order], starts, panel.units, outcome, regressors, instruments), dropped
+
+
+def _names(role: str, given: Any, outcome: Any) -> list[Any]:
+    names = listed(role, given)
+    if any(pd.api.types.is_list_like(name) for name in names):
+        raise InputError(f"{role} must be names of columns of data. Put the values in data, and name them here.")
+    if outcome in names:
+        raise InputError(f"the outcome {outcome!r} is among the {role}. Remove it from them.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{role} has {repeated[0]!r} more than once. List each once.")
+    return names
+
+
+def _calendar(times: pd.Series) -> pd.Index:
+    """The distinct times in order. Numbers within text count as numbers, so that "t2" comes before "t10"."""
+    labels = pd.Index(pd.factorize(times, sort=True)[1])
+    if not all(isinstance(label, str) for label in labels):
+        return labels
+    if isinstance(times.dtype, pd.CategoricalDtype) and times.cat.ordered:
+        return labels
+
+    def parts(label: str) -> list[Any]:
+        return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", label))]
+
+    return pd.Index(sorted(labels, key=parts))

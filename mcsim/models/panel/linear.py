@@ -1,0 +1,121 @@
+"""The quadratic losses: least squares within units, and GMM on first differences."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mcsim.models.panel.kernels_step import solve_step
+from mcsim.models.panel.kernels_units import demean, eigen
+from mcsim.models.panel.loss import Loss, Quadratics, clustered_se, has_full_rank, is_definite
+from mcsim.models.panel.stacked import Stacked, group_sums
+
+
+class _Linear(Loss):
+    """Built on the moments Z_i'(y_i - X_i b), where Z is X for least squares."""
+
+    def __init__(self, panel: Stacked, z: np.ndarray) -> None:
+        self.panel = panel
+        self.zx, self.zy = panel.cross(z, panel.x), panel.cross(z, panel.y)
+
+    @property
+    @abstractmethod
+    def quadratics(self) -> Quadratics:
+        """Each unit's loss, up to a constant."""
+
+    @abstractmethod
+    def _solvers(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """For each group, the matrix that takes its Z'y to its slopes, or NaN."""
+
+    @cached_property
+    def variation(self) -> float:
+        return float(self.panel.y.var(ddof=1)) if len(self.panel.y) > 1 else 0.0
+
+    @property
+    def unit_slopes(self) -> np.ndarray:
+        return self.quadratics.minima
+
+    def step(self, weights: np.ndarray, centre: np.ndarray, slopes: np.ndarray) -> bool:
+        return solve_step(*self.quadratics, weights, centre, slopes)
+
+    def refit(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        solvers = self._solvers(labels, count)
+        slopes = solvers @ group_sums(self.zy, labels, count)
+        influence = solvers[labels] @ (self.zy - self.zx @ slopes[labels])
+        return slopes[:, :, 0], clustered_se(influence[:, :, 0], labels, count)
+
+    def squared_residuals(self, slopes: np.ndarray) -> np.ndarray:
+        fitted = np.einsum("rj,rj->r", self.panel.x, self.panel.by_row(slopes))
+        return self.panel.squares(self.panel.y - fitted[:, None])[:, 0]
+
+
+class LeastSquares(_Linear):
+    method = "least squares"
+
+    def __init__(self, panel: Stacked) -> None:
+        within = replace(panel, y=demean(panel.y, panel.starts), x=demean(panel.x, panel.starts))
+        super().__init__(within, within.x)
+
+    def on(self, panel: Stacked) -> Loss:
+        return LeastSquares(panel)
+
+    @cached_property
+    def quadratics(self) -> Quadratics:
+        scale = 2 / self.panel.mean_length
+        return Quadratics.around(0.0, -scale * self.zy[:, :, 0], scale * self.zx)
+
+    def _solvers(self, labels: np.ndarray, count: int) -> np.ndarray:
+        grams = group_sums(self.zx, labels, count)
+        identified = is_definite(grams)
+        solvers = np.full(grams.shape, np.nan)
+        solvers[identified] = np.linalg.inv(grams[identified])
+        return solvers
+
+
+class Gmm(_Linear):
+    """`panel` holds first differences. The weighting is "identity", or "2sls" for the inverse of Z'Z / T."""
+
+    method = "GMM"
+
+    def __init__(self, panel: Stacked, weighting: str) -> None:
+        super().__init__(panel, panel.z)
+        self.weighting = weighting
+        self.zz = panel.cross(panel.z, panel.z)
+
+    def on(self, panel: Stacked) -> Loss:
+        return Gmm(panel, self.weighting)
+
+    @cached_property
+    def quadratics(self) -> Quadratics:
+        periods = self.panel.mean_length
+        roots = self._weight_roots(self.zz / periods)
+        singular, axes, solvers = _decompose(roots @ self.zx)
+        minima = solvers @ roots @ self.zy
+        return Quadratics(2 * (singular / periods) ** 2, axes, np.ascontiguousarray(minima[:, :, 0]))
+
+    def identifies(self, labels: np.ndarray, count: int) -> np.ndarray:
+        parts = (self.zx, self.panel.squares(self.panel.z), self.panel.squares(self.panel.x))
+        return has_full_rank(*(group_sums(part, labels, count) for part in parts))
+
+    def _solvers(self, labels: np.ndarray, count: int) -> np.ndarray:
+        zx, identified = group_sums(self.zx, labels, count), self.identifies(labels, count)
+        roots = self._weight_roots(group_sums(self.zz, labels, count)[identified])
+        solvers = np.full(zx.mT.shape, np.nan)
+        solvers[identified] = _decompose(roots @ zx[identified])[2] @ roots
+        return solvers
+
+    def _weight_roots(self, grams: np.ndarray) -> np.ndarray:
+        """R with R'R = W. An instrument that repeats others within a unit gets no weight under "2sls"."""
+        if self.weighting == "identity":
+            return np.eye(grams.shape[1])
+        squares = grams.diagonal(axis1=1, axis2=2)
+        norms = np.sqrt(np.where(squares > 0, squares, 1.0))[:, None, :]
+        values, axes = eigen(grams / (norms * norms.mT))
+        return axes / norms / np.sqrt(np.where(values > 1e-12, values, np.inf))[:, :, None]
+
+
+def _decompose(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Singular values, right singular vectors as rows, and left inverses. Forming A'A would square the conditioning."""
+    left, singular, axes = np.linalg.svd(matrices, full_matrices=False)
+    return singular, np.ascontiguousarray(axes), axes.mT @ (left.mT / singular[:, :, None])

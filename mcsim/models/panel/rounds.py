@@ -1,0 +1,50 @@
+"""The Classifier-Lasso's iteration: a convex step for each group in turn, until the last group stops moving."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.models.panel.kernels_rounds import measure_distances, penalty_weights, relative_change
+from mcsim.models.panel.loss import Loss
+
+TOLERANCE = 1e-4
+FLOOR = 1e-4  # added to the denominators of the relative changes
+
+
+class Classification(NamedTuple):
+    labels: np.ndarray
+    rounds: int
+    settled: bool  # the stopping rule was met
+    solved: bool  # and so was every convex step of the last round
+
+
+def classify(loss: Loss, count: int, penalty: float, max_iter: int) -> Classification:
+    labels = np.zeros(len(loss.panel.units), dtype=np.intp)
+    if count == 1:
+        return Classification(labels, 0, True, True)
+    finite = ~np.isnan(loss.unit_slopes[:, 0])
+    start = loss.unit_slopes[finite]
+    copies, centres = np.tile(start, (count, 1, 1)), np.zeros((count, start.shape[1]))
+    distances = np.tile(np.linalg.norm(start, axis=1), (count, 1))
+    weights = np.empty(len(start))
+    rounds, settled, solved = 0, False, True
+    while rounds < max_iter and not settled:
+        rounds, solved = rounds + 1, True
+        old_centre, old_slopes = centres[-1].copy(), copies[-1].flatten()
+        for group in range(count):
+            centre, slopes = centres[group], copies[group]
+            if penalty_weights(distances, group, penalty, weights):
+                solved &= loss.step(weights, centre, slopes)
+            else:  # any centre is optimal, and one among the units can still attract some
+                centre[:], slopes[:] = start.mean(axis=0), start
+            measure_distances(slopes, centre, distances[group])
+        settled = (
+            relative_change(old_centre, centres[-1], FLOOR) < TOLERANCE
+            and relative_change(old_slopes, copies[-1].ravel(), FLOOR * start.size) < TOLERANCE
+        )
+    labels[finite] = distances.argmin(axis=0)
+    if not finite.all():  # infinite slopes are equally far from every centre, so the fit decides
+        occupied = np.unique(labels[finite])
+        misfits = [loss.squared_residuals(np.tile(centre, (len(labels), 1))) for centre in centres[occupied]]
+        labels[~finite] = occupied[np.argmin(misfits, axis=0)[~finite]]
+    return Classification(labels, rounds, settled, solved)

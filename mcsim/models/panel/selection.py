@@ -1,0 +1,107 @@
+"""Post-Lasso estimates, the jackknife, and the choice of the number of groups and the penalty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcsim.models._shared.checks import check_count, check_positive, notice
+from mcsim.models.panel.inputs import check_flag, listed
+from mcsim.models.panel.loss import Loss
+from mcsim.models.panel.rounds import Classification, classify
+from mcsim.study.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped:
+    """Pooled estimates for given groups, with a row per group."""
+
+    labels: np.ndarray
+    slopes: np.ndarray
+    se: np.ndarray
+    sizes: np.ndarray
+    uncorrected: np.ndarray  # the jackknife was asked for, and a half does not identify the slopes
+
+    @property
+    def identified(self) -> bool:
+        return not np.isnan(self.slopes[self.sizes > 0]).any()
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    count: int
+    c: float
+    penalty: float
+    criterion: float
+    classification: Classification
+    grouped: Grouped
+
+    @property
+    def converged(self) -> bool:
+        return self.classification.settled and self.classification.solved and self.grouped.identified
+
+
+def post_lasso(loss: Loss, labels: np.ndarray, count: int, bias_correction: bool) -> Grouped:
+    slopes, se = loss.refit(labels, count)
+    uncorrected = np.zeros(count, dtype=bool)
+    if check_flag("bias_correction", bias_correction):
+        halves = np.mean([loss.on(half).refit(labels, count)[0] for half in loss.panel.halves()], axis=0)
+        uncorrected = np.isnan(halves[:, 0]) & ~np.isnan(slopes[:, 0])
+        slopes = np.where(np.isnan(halves), slopes, 2 * slopes - halves)
+    return Grouped(labels, slopes, se, np.bincount(labels, minlength=count), uncorrected)
+
+
+def search(loss: Loss, groups: Any, c: Any, bias_correction: bool, max_iter: int) -> list[Candidate]:
+    """A fit for each number of groups and each c, both in rising order."""
+    counts = sorted({check_count("groups", count) for count in listed("groups", groups)})
+    constants = sorted({check_positive("c", constant) for constant in listed("c", c)})
+    max_iter = check_count("max_iter", max_iter)
+    units = len(loss.panel.units)
+    if counts[-1] > units:
+        raise InputError(f"more groups than units: groups={counts[-1]}, with {units} units to classify. Lower groups.")
+    if counts[-1] > 1 and (finite := int((~np.isnan(loss.unit_slopes[:, 0])).sum())) < counts[-1]:
+        raise InputError(
+            f"the regressors predict the outcome perfectly in {units - finite} of {units} units, which leaves too few "
+            f"for {counts[-1]} groups. Use more periods, fewer regressors or fewer groups."
+        )
+    return [_candidate(loss, count, constant, bias_correction, max_iter) for count in counts for constant in constants]
+
+
+def choose(candidates: Sequence[Candidate]) -> Candidate:
+    """The smallest criterion. Values of c often tie, and then the first that converged wins."""
+    best = min(candidates, key=lambda candidate: (candidate.criterion, not candidate.converged))
+    if not best.classification.settled:
+        notice(f"not converged: stopped at the round limit, max_iter={best.classification.rounds}. Raise max_iter.")
+    if not best.classification.solved:
+        notice("not converged: a convex step could not be solved. Rescale the variables, or set standardize=True.")
+    if empty := int((best.grouped.sizes == 0).sum()):
+        notice(f"{empty} of the {best.count} groups came out empty, with NaN slopes. Lower groups or c.")
+    announce(best.grouped)
+    return best
+
+
+def announce(grouped: Grouped) -> None:
+    if not grouped.identified:
+        notice("not converged: the pooled data of a group give no finite slopes, so they are NaN. Lower groups.")
+    if single := int((grouped.sizes == 1).sum()):
+        notice(f"clustered standard errors are NaN for groups with a single unit ({single} of {len(grouped.sizes)}).")
+    if skipped := int(grouped.uncorrected.sum()):
+        notice(
+            f"no bias correction in {skipped} of {len(grouped.sizes)} groups: "
+            "half of their periods do not identify the slopes."
+        )
+
+
+def _candidate(loss: Loss, count: int, c: float, bias_correction: bool, max_iter: int) -> Candidate:
+    penalty = c * loss.variation * loss.panel.mean_length ** (-1 / 3)
+    classification = classify(loss, count, penalty, max_iter)
+    grouped = post_lasso(loss, classification.labels, count, bias_correction)
+    rows, regressors = loss.panel.x.shape
+    criterion = math.inf
+    if grouped.identified:
+        # Exact fits differ only by rounding, which must not decide the number of groups.
+        mean_square = max(loss.squared_residuals(grouped.slopes[grouped.labels]).sum() / rows, 1e-24 * loss.variation)
+        criterion = math.log(mean_square) + 2 / 3 * rows**-0.5 * regressors * count
+    return Candidate(count, c, penalty, criterion, classification, grouped)

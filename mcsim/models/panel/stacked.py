@@ -1,0 +1,84 @@
+"""A panel as arrays, and the transformations that remove its fixed effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mcsim.models.panel.kernels_units import cross_products, demean
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """Rows sorted by unit and then time. Unit i has the rows from starts[i] up to starts[i + 1]."""
+
+    y: np.ndarray  # one column
+    x: np.ndarray
+    z: np.ndarray  # the instruments: no columns when there are none
+    period: np.ndarray  # consecutive periods differ by 1
+    starts: np.ndarray
+    units: pd.Index
+    outcome: Any
+    regressors: Sequence[Any]
+    instruments: Sequence[Any]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def mean_length(self) -> float:
+        """T, in the loss and in the penalty."""
+        return len(self.y) / len(self.units)
+
+    def by_row(self, by_unit: np.ndarray) -> np.ndarray:
+        return np.repeat(by_unit, self.lengths, axis=0)
+
+    def cross(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return cross_products(left, right, self.starts)
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """Each column's sum of squares within each unit."""
+        return self.cross(values, values).diagonal(axis1=1, axis2=2)
+
+    def varies(self, values: np.ndarray) -> np.ndarray:
+        """Whether each column varies within each unit."""
+        return self.squares(demean(values, self.starts)) > 0
+
+    def keep_rows(self, keep: np.ndarray) -> "Stacked":
+        starts = np.concatenate([[0], np.cumsum(keep)])[self.starts]
+        return replace(self, y=self.y[keep], x=self.x[keep], z=self.z[keep], period=self.period[keep], starts=starts)
+
+    def keep_units(self, keep: np.ndarray) -> "Stacked":
+        kept = self.keep_rows(self.by_row(keep))
+        return replace(kept, starts=kept.starts[np.append(keep, True)], units=self.units[keep])
+
+    def halves(self) -> tuple["Stacked", "Stacked"]:
+        """Each unit's earlier and later rows. An odd row goes to the later half."""
+        early = np.arange(len(self.y)) < self.by_row(self.starts[:-1] + self.lengths // 2)
+        return self.keep_rows(early), self.keep_rows(~early)
+
+    def differenced(self) -> "Stacked":
+        """First differences, between consecutive periods only."""
+        follows = np.diff(self.period, prepend=0) == 1
+        follows[self.starts[:-1]] = False
+        y, x, z = (np.diff(values, axis=0, prepend=0.0) for values in (self.y, self.x, self.z))
+        return replace(self, y=y, x=x, z=z).keep_rows(follows)
+
+    def standardized(self, *, outcome: bool) -> "Stacked":
+        """Mean 0 and variance 1 within each unit, dividing by its number of rows. A constant becomes 0."""
+
+        def scaled(values: np.ndarray) -> np.ndarray:
+            centred = demean(values, self.starts)
+            deviation = np.sqrt(self.squares(centred) / self.lengths[:, None])
+            return centred / self.by_row(np.where(deviation > 0, deviation, 1.0))
+
+        return replace(self, y=scaled(self.y) if outcome else self.y, x=scaled(self.x), z=scaled(self.z))
+
+
+def group_sums(by_unit: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, *by_unit.shape[1:]))
+    np.add.at(sums, labels, by_unit)
+    return sums

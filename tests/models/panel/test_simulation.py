@@ -1,0 +1,96 @@
+"""The DGPs, the simulation estimators and the bundled studies."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mcsim
+from mcsim.models import panel
+from mcsim.study.errors import InputError
+from tests.models.panel.helpers import draw, fit
+
+
+def values(estimate):
+    return np.reshape(list(estimate.values.values()), (-1, 2))
+
+
+def test_the_static_design():
+    sample = panel.static(np.random.default_rng(0), 2000, 50)
+    data = sample.data
+    assert list(sample.truth.items())[:3] == [("beta1_g1", 0.4), ("beta2_g1", 1.6), ("beta1_g2", 1.0)]
+    assert np.bincount(data.true_groups).tolist() == [600, 600, 800]
+    errors = data.y - np.einsum("itj,ij->it", data.x, data.true_slopes[data.true_groups])
+    expected = [[2, 0.2, 0.2], [0.2, 1.04, 0.04], [0.2, 0.04, 1.04]]
+    np.testing.assert_allclose(np.cov([errors.ravel(), *data.x.reshape(-1, 2).T]), expected, rtol=0.1, atol=0.01)
+
+
+def test_the_endogenous_design():
+    data = draw(panel.endogenous, 2000, 50)
+    assert data.y.shape == (2000, 51)
+    errors = data.y - np.einsum("itj,ij->it", data.x, data.true_slopes[data.true_groups])
+    changes = np.diff(np.dstack([errors, data.x, data.z]), axis=1).reshape(-1, 5)
+    expected = [[1, 0.15, 0, 0, 0], [0.15, 0.75, 0, 0.5, 0.5]]
+    np.testing.assert_allclose(np.cov(changes.T)[:2] / 2, expected, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the outcome y never varies")
+@pytest.mark.parametrize("dgp", [panel.static, panel.endogenous, panel.binary, panel.counts])
+def test_the_oracle_recovers_the_truth(dgp):
+    sample = dgp(np.random.default_rng(0), 150, 200)
+    estimate = panel.oracle_groups(sample.data, bias_correction=True)
+    for name, truth in sample.truth.items():
+        assert abs(estimate.values[name] - truth) < 4 * estimate.se[name] < 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shares": [0.5, 0.5]}, "shares has 2 groups and slopes has 3"),
+        ({"shares": [0.5, 0.5, 0.5]}, "add up to 1"),
+        ({"n": 2}, "a group with no units"),
+        ({"t": 0}, "t must be"),
+        ({"dgp": panel.endogenous, "correlation": 2}, "correlation must be"),
+        ({"dgp": panel.counts, "scale": 50}, "too large for a count"),
+    ],
+)
+def test_unusable_designs(options, message):
+    with pytest.raises(InputError, match=message):
+        draw(**options)
+
+
+def test_the_estimators_agree_with_fit():
+    data = draw(panel.endogenous)
+    frame, instruments = data.to_frame(), ["x2", "z1", "z2"]
+    np.testing.assert_allclose(values(panel.classo(data)), fit(frame).slopes)
+    np.testing.assert_allclose(values(panel.classo_gmm(data)), fit(frame, instruments=instruments).slopes)
+    np.testing.assert_allclose(values(panel.pooled(data))[[2]], fit(frame, instruments=instruments, groups=1).slopes)
+    assert panel.classo(data).statistics["correct_ratio"] == np.mean(fit(frame).groups == data.true_groups + 1)
+
+
+def test_the_truth_only_names_the_groups():
+    data = draw()
+    plain = panel.classo(data)
+    swapped = panel.classo(replace(data, true_slopes=data.true_slopes[::-1], true_groups=2 - data.true_groups))
+    np.testing.assert_array_equal(values(swapped), values(plain)[::-1])
+    assert swapped.statistics == plain.statistics
+
+
+def test_a_true_group_without_a_match_has_no_estimate():
+    with pytest.warns(UserWarning, match="empty"):
+        estimate = panel.classo(draw(), c=1e6)
+    assert np.isnan(values(estimate)[:, 0]).sum() == estimate.statistics["empty_groups"] == 2
+    assert estimate.statistics["correct_ratio"] == 0.3
+
+
+def test_gmm_needs_instruments():
+    with pytest.raises(InputError, match="needs instruments"):
+        panel.classo_gmm(draw())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["classo", "classo-gmm", "classo-nonlinear"])
+def test_the_bundled_studies_run(name):
+    results = mcsim.run(name, reps=2, workers=1, progress=False)
+    assert (results.cube["status"] == 1).all()
+    assert "RMSE" in results.table().render() and "correct_ratio" in results.table().render()
