@@ -1,0 +1,17 @@
+"""Synthetic control, with the predictor importance that fits the pre-treatment outcome best."""
+
+from mcsim.models.synth.api import fit
+from mcsim.models.synth.dgps import FactorPanel, factor_model
+from mcsim.models.synth.estimators import difference_in_differences, outcome_only, synthetic_control
+from mcsim.models.synth.result import Placebos, SynthResult
+
+__all__ = [
+    "FactorPanel",
+    "Placebos",
+    "SynthResult",
+    "difference_in_differences",
+    "factor_model",
+    "fit",
+    "outcome_only",
+    "synthetic_control",
+]

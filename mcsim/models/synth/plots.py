@@ -1,0 +1,70 @@
+"""Paths, gaps and placebo ratios."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mcsim.models._shared.fit import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def path(
+    observed: pd.Series, synthetic: pd.Series, treated: Any, treatment_time: Any, outcome: str, ax: "Axes | None"
+) -> "Axes":
+    axes = axes_or_new(ax)
+    times = _positions(observed.index)
+    lines = axes.plot(times, observed.to_numpy(), color="C0") + axes.plot(times, synthetic.to_numpy(), "--", color="C1")
+    _legend(axes, lines, [str(treated), f"synthetic {treated}"])
+    return _mark_time(axes, observed.index, treatment_time, outcome)
+
+
+def gaps(table: pd.DataFrame, treatment_time: Any, outcome: str, ax: "Axes | None") -> "Axes":
+    """The first column is the treated unit's, and any others are placebos."""
+    axes = axes_or_new(ax)
+    times, values = _positions(table.index), table.to_numpy()
+    lines = axes.plot(times, values[:, 0], color="C0", linewidth=2, zorder=3)
+    if values.shape[1] > 1:
+        lines += axes.plot(times, values[:, 1:], color="0.75", linewidth=0.7)
+        _legend(axes, lines[:2], [str(table.columns[0]), "placebos"])
+    axes.axhline(0.0, color="0.3", linewidth=0.8)
+    return _mark_time(axes, table.index, treatment_time, f"gap in {outcome}")
+
+
+def ratios(values: pd.Series, ax: "Axes | None") -> "Axes":
+    """The first value is the treated unit's. Infinite ratios reach past all the others, and are labelled."""
+    axes = axes_or_new(ax)
+    if ax is None:
+        axes.figure.set_figheight(max(3.0, 1 + 0.18 * len(values)))
+    ranked = values.dropna().sort_values(kind="stable")
+    infinite = np.isinf(ranked.to_numpy())
+    lengths = np.where(infinite, 1.1 * ranked.to_numpy()[~infinite].max(initial=1.0), ranked)
+    colors = ["C0" if unit == values.index[0] else "0.75" for unit in ranked.index]
+    bars = axes.barh(range(len(ranked)), lengths, color=colors)
+    axes.bar_label(bars, np.where(infinite, "∞", ""), padding=2)
+    axes.set_yticks(range(len(ranked)), [str(unit) for unit in ranked.index], parse_math=False, fontsize="small")
+    axes.margins(y=0.01)
+    axes.set_xlabel("post-treatment MSPE / pre-treatment MSPE")
+    return axes
+
+
+def _positions(times: pd.Index) -> np.ndarray:
+    return (times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times).to_numpy()
+
+
+def _legend(axes: "Axes", lines: list[Any], labels: list[str]) -> None:
+    for text in axes.legend(lines, labels, frameon=False).get_texts():
+        text.set_parse_math(False)
+
+
+def _mark_time(axes: "Axes", times: pd.Index, treatment_time: Any, label: str) -> "Axes":
+    from matplotlib.ticker import MaxNLocator
+
+    axes.axvline(_positions(times)[times.get_loc(treatment_time)], color="0.3", linestyle=":", linewidth=1)
+    if times.inferred_type in ("integer", "string"):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.set_xlabel(str(times.name), parse_math=False)
+    axes.set_ylabel(label, parse_math=False)
+    return axes

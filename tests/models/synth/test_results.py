@@ -1,0 +1,72 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from mcsim.models import synth
+from tests.models.synth import reference
+from tests.models.synth.reference import random_case
+
+
+def test_gaps_and_balance_follow_from_the_weights():
+    case = random_case(1)
+    result = synth.fit(**case)
+    predictors, outcomes = reference.tables(case)[0], case["data"].pivot(index="t", columns="id", values="y")
+    gaps = (outcomes[0] - outcomes.drop(columns=0) @ result.weights).to_numpy()
+    assert result.gaps.to_numpy() == pytest.approx(gaps)
+    assert result.effect == pytest.approx(gaps[10:].mean())
+    assert result.mspe_ratio == pytest.approx(np.mean(gaps[10:] ** 2) / np.mean(gaps[:10] ** 2))
+    donors = predictors.drop(columns=0)
+    expected = np.column_stack([predictors[0], donors @ result.weights, donors.mean(axis=1), result.importance])
+    assert result.balance.to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("include_treated", [True, False])
+@pytest.mark.parametrize("options", [{"fit_period": (2, 8)}, {"optimizer": "SLSQP"}])
+def test_a_placebo_equals_a_manual_fit(include_treated, options):
+    case, pool = random_case(1), {1, 3, 4, 6, 9}
+    placebos = synth.fit(**case, donors=pool, **options).placebos(include_treated=include_treated)
+    assert list(placebos.fits) == [0, *sorted(pool)]
+    for unit in pool:
+        manual = synth.fit(
+            **case | {"treated": unit}, donors=pool - {unit} | ({0} if include_treated else set()), **options
+        )
+        assert placebos.fits[unit].weights.equals(manual.weights)
+        assert placebos.gaps[unit].equals(manual.gaps)
+
+
+@pytest.mark.parametrize("effect", [0.0, 1000.0])
+def test_the_p_value_is_the_rank_of_the_ratio(effect):
+    case = random_case(1)
+    case["data"].loc[case["data"].eval("id == 0 and t >= 10"), "y"] += effect
+    placebos = synth.fit(**case).placebos(include_treated=False)
+    rank = 1 + list(placebos.summary().index).index(0)
+    assert placebos.p_value == pytest.approx(rank / 13)
+    assert (rank == 1) == (effect > 0)
+    assert "p-value" in repr(placebos)
+
+
+def test_perfect_fits_are_not_ranked_by_rounding():
+    outcomes = np.array([[1.0, 0, 3], [1.0, 0, 3], [2.0, 0, 3]])
+    case = reference.long_frame(outcomes[:1], outcomes, post_periods=1)
+    assert synth.fit(**case).mspe_ratio == np.inf
+    assert (
+        synth.fit(**case | {"data": case["data"].query("t < 2"), "treatment_time": 1, "predictors": ["y"]}).mspe_ratio
+        == 1
+    )
+
+
+@pytest.mark.parametrize("times", [pd.RangeIndex(12), pd.period_range("2001", periods=12, freq="Q")])
+def test_plots_draw_the_results_under_any_label(times):
+    case, label = random_case(1, donors=4), r"$\nope$"
+    data = case["data"].assign(t=times[case["data"].t], id=label + case["data"].id.astype(str))
+    result = synth.fit(data.rename(columns={"y": label}), label, "id", "t", label + "0", times[10], ["x0", "x1"])
+    placebos, figure = result.placebos(), Figure()
+    path, gaps, all_gaps, ratios = figure.subplots(4)
+    assert result.plot_path(path).lines[1].get_ydata() == pytest.approx(result.synthetic.to_numpy())
+    assert result.plot_gaps(gaps).lines[0].get_ydata() == pytest.approx(result.gaps.to_numpy())
+    assert placebos.plot_gaps(all_gaps).lines[4].get_ydata() == pytest.approx(placebos.gaps[label + "4"].to_numpy())
+    assert [bar.get_width() for bar in placebos.plot_ratios(ratios).patches] == sorted(placebos.ratios)
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
