@@ -44,6 +44,7 @@ def fit(
     y, x, z, names = inputs.read_sample(y, x, z)
     units = Units.of(x, z)
     rows = Rows.split(y, units.standard_x(x), units.standard_z(z))
+    inputs.check_outliers(rows, names)
     inputs.check_rank(rows, names)
     if units.constant is None and not _spans_constant(z / units.spread[1:]):
         notice("z has no constant column, so the model has no intercept. Add a column of ones if it needs one.")
@@ -56,22 +57,19 @@ def fit(
         hx, hz = inputs.read_bandwidths(bandwidths, units.varies[1:])
     observed = x[~np.isnan(x)]
     points = _default_grid(observed, grid_points, hx) if grid is None else inputs.read_grid(grid)
-    if method == "imputation" and (outside := int(np.sum((observed < points[0] - hx) | (observed > points[-1] + hx)))):
-        notice(f"{outside} observed values of x lie beyond the grid, and count for little in its density. Widen it.")
 
     def law(rows: Rows) -> laws.Law:
         if method == "direct":
             return laws.neighbours(rows, hz / units.spread[1:])
-        return laws.kernel_density(
-            rows, np.unique(units.standard_x(points)), hx / units.spread[0], hz / units.spread[1:]
-        )
+        _note_short_grid(observed, points, hx)
+        standard_grid = np.unique(units.standard_x(points))
+        return laws.kernel_density(rows, standard_grid, hx / units.spread[0], hz / units.spread[1:])
 
-    matrix = units.to_original()
-    if method == "complete_case":
-        solution = gmm.complete_rows(rows)
-    else:
-        solution = gmm.two_step(rows, law, first_step, units.moments_to_original())
     smoothed = method != "complete_case" and len(observed) < len(y)
+    if smoothed:
+        _note_few_missing(rows)
+    solution = gmm.two_step(rows, law, first_step, units.moments_to_original()) if smoothed else gmm.complete_rows(rows)
+    matrix = units.to_original()
     return ProbitFit(
         params=matrix @ solution.params,
         cov=matrix @ solution.cov @ matrix.T,
@@ -90,6 +88,20 @@ def _check_options(method: Any, first_step: Any) -> None:
         raise InputError(f"method={method!r} needs what only a simulation knows. Use 'imputation' or 'direct'.")
     check_choice("method", method, get_args(Method))
     check_choice("first_step", first_step, gmm.FIRST_STEPS)
+
+
+def _note_short_grid(observed: np.ndarray, points: np.ndarray, hx: float) -> None:
+    if outside := np.count_nonzero((observed < points[0] - hx) | (observed > points[-1] + hx)):
+        notice(f"{outside} observed values of x lie beyond the grid, and count for little in its density. Widen it.")
+
+
+def _note_few_missing(rows: Rows) -> None:
+    moments, count = rows.z.shape
+    if count < 5 * moments:
+        notice(
+            f"x is missing in only {count} of the rows, too few to weigh {moments} extra moments well, so the standard "
+            "errors may be too small. method='complete_case' loses little here."
+        )
 
 
 def _spans_constant(z: np.ndarray) -> bool:

@@ -16,8 +16,9 @@ from mcsim.models.missing.rows import Rows
 FirstStep = Literal["complete_case", "identity"]
 FIRST_STEPS = get_args(FirstStep)
 
-_MAX_ITERATIONS = 200
-_MAX_HALVINGS = 30
+_MAX_ITERATIONS = 100
+_MAX_HALVINGS = 20
+_RUNAWAY = 100  # an estimate this many times the size of its start is on its way to infinity
 # Both are the squared length of a step, in standard errors.
 _NEAR, _ARRIVED = 1.0, 1e-11
 
@@ -59,19 +60,21 @@ def two_step(
         return Solution.failure(theta)
     moments = StackedMoments(rows, law(rows))
     if not moments.cover(theta[0]):
-        notice("x's coefficient is too large beside its range to integrate over x. Transform x, or use fewer points.")
+        notice("x's coefficient is too large beside its range to integrate over x. Transform x to shorten its tails.")
         return Solution.failure(theta)
-    point, first_converged = moments.at(theta), True
+    point = moments.at(theta)
     if first_step == "identity":
         identity = np.eye(len(point.moments)) if to_original is None else to_original
         typical = np.trace(identity @ moments.second_moment(point) @ identity.T) / len(identity)
-        point, first_converged = _minimise(moments, point, identity / np.sqrt(typical))
+        point, converged = _minimise(moments, point, identity / np.sqrt(typical))
+        if not converged:
+            return Solution.failure(point.theta)
     # Moments that repeat others get no weight, as when a dummy is 0 in every row that lacks x.
     whitener, _ = inverse_root(moments.second_moment(point))
     point, converged = _minimise(moments, point, whitener)
     slopes = whitener @ point.slopes
     root, identified = inverse_root(slopes.T @ slopes)
-    if not (first_converged and converged and identified):
+    if not (converged and identified):
         return Solution.failure(point.theta)
     influence = root.T @ root @ slopes.T @ whitener
     return Solution(point.theta, influence @ moments.variance(point) @ influence.T, True)
@@ -93,6 +96,7 @@ def _minimise(moments: StackedMoments, point: Point, whitener: np.ndarray) -> tu
     The moments are not zero at the minimum, so Gauss-Newton alone closes in only linearly. Near it, their second
     derivatives are added, which makes the step Newton's.
     """
+    bound = _RUNAWAY**2 * (1 + point.theta @ point.theta)
     for _ in range(_MAX_ITERATIONS):
         errors, slopes = whitener @ point.moments, whitener @ point.slopes
         descent, hessian = errors @ slopes, slopes.T @ slopes
@@ -105,7 +109,7 @@ def _minimise(moments: StackedMoments, point: Point, whitener: np.ndarray) -> tu
         if gain < _ARRIVED and step @ step < 1e-8 * (1 + point.theta @ point.theta):
             return point, identified
         found = _line_search(moments, point, whitener, step, gain)
-        if found is None:
+        if found is None or found.theta @ found.theta > bound:
             break
         point = found
     return point, False

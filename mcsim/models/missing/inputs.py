@@ -50,6 +50,17 @@ def read_sample(y: Any, x: Any, z: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     return outcome, regressor, others, [x_name, *column_names(z, "z", count - 1)]
 
 
+def check_outliers(rows: Rows, names: list[str]) -> None:
+    """`rows` are in standard units."""
+    largest = np.abs(rows.design).max(axis=1)
+    largest[1:] = np.maximum(largest[1:], np.abs(rows.z).max(axis=1, initial=0.0))
+    if largest.max() > 1e12:
+        raise InputError(
+            f"{names[largest.argmax()]} has a value {largest.max():.0e} times its spread from the rest, "
+            "which drowns them in rounding error. If that is a code for 'missing', recode it."
+        )
+
+
 def check_rank(rows: Rows, names: list[str]) -> None:
     # Rows are scaled to equal length, so that an outlier in two columns does not pass for collinearity.
     weight = 1 / np.maximum((rows.design**2).sum(axis=0), 1.0)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mcsim.models._shared.compiled import kernel
-from mcsim.models.missing.lanes import dot, fma
+from mcsim.models.missing.lanes import LANES, dot, fma, lane_sum, load, multiply, splat, store
 
 _DEPENDENT = 1e-11  # a pivot this small beside its diagonal entry is rounding
 
@@ -31,6 +31,19 @@ def gram(variables: np.ndarray, weight: np.ndarray) -> np.ndarray:
         for column in range(row + 1):
             result[row, column] = result[column, row] = dot(variables[row], variables[column], weight)
     return result
+
+
+@kernel
+def normalise_rows(table: np.ndarray) -> np.ndarray:
+    """Scale each row, a multiple of LANES long, to sum to one. Returns the former sums."""
+    totals = np.empty(len(table))
+    for row in range(len(table)):
+        totals[row] = 0.0
+        for column in range(0, table.shape[1], LANES):
+            totals[row] += lane_sum(load(table, (row, column)))
+        for column in range(0, table.shape[1], LANES):
+            store(table, (row, column), multiply(splat(1 / totals[row]), load(table, (row, column))))
+    return totals
 
 
 @kernel

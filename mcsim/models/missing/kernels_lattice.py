@@ -11,7 +11,7 @@ import numpy as np
 
 from mcsim.models._shared.compiled import kernel
 from mcsim.models.missing.kernels_normal import exp
-from mcsim.models.missing.lanes import LANES, fma, load, splat, store
+from mcsim.models.missing.lanes import LANES, fma, lane_sum, load, splat, store
 
 SPACING = 0.4
 MARGIN = 16
@@ -48,9 +48,28 @@ def collect(first: np.ndarray, lead: np.ndarray, ratio: np.ndarray, lattice: np.
     sums = np.empty((first.size, lattice.shape[1]))
     for i in range(first.size):
         for column in range(0, lattice.shape[1], LANES):
-            total, power = splat(0.0), lead[i]
-            for tap in range(2 * MARGIN):
-                total = fma(splat(power * _TAP_SHAPE[tap]), load(lattice, (first[i] + tap, column)), total)
-                power *= ratio[i]
-            store(sums, (i, column), total)
+            store(sums, (i, column), _gather(first[i], lead[i], ratio[i], lattice, column))
     return sums
+
+
+@kernel
+def collect_against(
+    first: np.ndarray, lead: np.ndarray, ratio: np.ndarray, lattice: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The dot product of each row of `collect` with that of `values`."""
+    products = np.empty(first.size)
+    for i in range(first.size):
+        total = splat(0.0)
+        for column in range(0, lattice.shape[1], LANES):
+            total = fma(_gather(first[i], lead[i], ratio[i], lattice, column), load(values, (i, column)), total)
+        products[i] = lane_sum(total)
+    return products
+
+
+@kernel(forceinline=True)
+def _gather(first: int, power: float, ratio: float, lattice: np.ndarray, column: int) -> object:
+    total = splat(0.0)
+    for tap in range(2 * MARGIN):
+        total = fma(splat(power * _TAP_SHAPE[tap]), load(lattice, (first + tap, column)), total)
+        power *= ratio
+    return total

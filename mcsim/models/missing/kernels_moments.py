@@ -68,6 +68,18 @@ def solve_complete(design: np.ndarray, sign: np.ndarray) -> tuple[np.ndarray, bo
 
 
 @kernel
+def in_strips(weights: np.ndarray, nodes: int) -> np.ndarray:
+    """Rearrange weights[row, node] as [strip, node, row of the strip], the order in which `imputed_terms` reads."""
+    strips = np.empty((-(-len(weights) // _STRIP), nodes, _STRIP))
+    for strip in range(len(strips)):
+        rows = weights[strip * _STRIP : (strip + 1) * _STRIP]
+        for node in range(nodes):
+            for i in range(len(rows)):
+                strips[strip, node, i] = rows[i, node]
+    return strips
+
+
+@kernel
 def imputed_terms(
     theta: np.ndarray, z: np.ndarray, sign: np.ndarray, nodes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +93,7 @@ def imputed_terms(
         miss, m0, m1, m2, m3 = means[0][strip], means[1][strip], means[2][strip], means[3][strip], means[4][strip]
         densities = np.empty(signs.size)
         for node in range(nodes.size):
-            x, weight = nodes[node], weights[node][strip]
+            x, weight = nodes[node], weights[start // _STRIP, node]
             shift = theta[0] * x
             for i in range(signs.size):
                 tail, density = normal(-signs[i] * (shift + indices[i]))

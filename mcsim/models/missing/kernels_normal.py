@@ -10,7 +10,7 @@ from mcsim.models.missing.lanes import as_exponent, fma
 _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it rounds to a whole number, and leaves a biased exponent in the low bits
 _UNDERFLOW = -600.0
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(11, -1, -1)])
-# The Mills ratio at t is v * P(v), with v = 5 / (5 + t). P interpolates it at Chebyshev points over 0 <= t <= 37.
+# The Mills ratio at t is a polynomial in v = 5 / (5 + t): v times the Chebyshev interpolant of ratio / v, t <= 37.
 _MILLS = np.array(
     [
         0.004860019003462313,
@@ -30,8 +30,18 @@ _MILLS = np.array(
         0.19199474863640426,
         0.20000024364573754,
         0.19999999491916162,
+        0.0,
     ]
 )
+
+
+@kernel(inline="always")
+def _polynomial(coefficients: np.ndarray, x: float) -> float:
+    """From an even number of coefficients, highest first. Two chains of Horner's rule overlap in the CPU."""
+    odd, even = coefficients[0], coefficients[1]
+    for term in range(1, coefficients.size // 2):
+        odd, even = fma(odd, x * x, coefficients[2 * term]), fma(even, x * x, coefficients[2 * term + 1])
+    return fma(odd, x, even)
 
 
 @kernel(forceinline=True)
@@ -39,10 +49,7 @@ def exp(x: float) -> float:
     """For x below 700, to a relative 1e-13. It is 0 below -600, which keeps products clear of slow denormals."""
     rounded = fma(x, 1 / math.log(2.0), _ROUNDER)
     rest = fma(rounded - _ROUNDER, -math.log(2.0), x)
-    series = _TAYLOR[0]
-    for term in range(1, _TAYLOR.size):
-        series = fma(series, rest, _TAYLOR[term])
-    value = series * as_exponent(rounded)
+    value = _polynomial(_TAYLOR, rest) * as_exponent(rounded)
     return 0.0 if x < _UNDERFLOW else value
 
 
@@ -51,8 +58,5 @@ def normal(t: float) -> tuple[float, float]:
     """The standard normal cdf and density, to a relative 1e-12 in the lower tail too."""
     density = exp(-0.5 * t * t) * (1 / math.sqrt(2 * math.pi))
     v = 5.0 / (5.0 + abs(t))
-    series = _MILLS[0]
-    for term in range(1, _MILLS.size):
-        series = fma(series, v, _MILLS[term])
-    tail = density * v * series
+    tail = density * _polynomial(_MILLS, v)
     return (tail if t < 0 else 1.0 - tail), density

@@ -107,12 +107,16 @@ def attribute_pairs(
     factors: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Add weight * (values[j] @ scores[i]) * factors[i] to result[j], for each pair of target i and source j."""
+    """Add weight * (values[j] @ scores[i]) * factors[:, i] to result[:, j], for each target i and its sources j."""
+    amounts = np.empty(len(values))
     for i in range(starts.size - 1):
+        own_members, own_weights = members[starts[i] : starts[i + 1]], weights[starts[i] : starts[i + 1]]
         for column in range(0, values.shape[1], LANES):
             score = load(scores, (i, column))
-            for pair in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                j = members[pair]
-                amount = weights[pair] * lane_sum(multiply(score, load(values, (j, column))))
-                for factor in range(factors.shape[1]):
-                    result[j, factor] = fma(amount, factors[i, factor], result[j, factor])
+            for pair in range(own_members.size):
+                amounts[pair] = own_weights[pair] * lane_sum(multiply(score, load(values, (own_members[pair], column))))
+            for row in range(len(factors)):
+                factor = factors[row, i]
+                for pair in range(own_members.size):
+                    j = own_members[pair]
+                    result[row, j] = fma(amounts[pair], factor, result[row, j])

@@ -52,17 +52,18 @@ def squashed_normal(rows: Rows, grid: np.ndarray, delta: np.ndarray) -> Law:
 def _z_in_bandwidths(rows: Rows, hz: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The columns that vary. With none, every row is at the same place."""
     complete = rows.design[1:]
-    varies = complete.min(axis=1) < complete.max(axis=1)
-    if not varies.any():
+    varying = np.flatnonzero((complete != complete[:, :1]).any(axis=1))
+    if not varying.size:
         return np.zeros_like(complete[:1]), np.zeros_like(rows.z[:1])
-    widths = (hz * np.ones(len(complete)))[varies, None]
-    return _in_bandwidths(complete[varies], widths), _in_bandwidths(rows.z[varies], widths)
+    widths = hz.take(varying)[:, None] if isinstance(hz, np.ndarray) else hz
+    return _in_bandwidths(complete.take(varying, 0), widths), _in_bandwidths(rows.z.take(varying, 0), widths)
 
 
 def _in_bandwidths(values: np.ndarray, width: float | np.ndarray) -> np.ndarray:
-    if not np.all(np.abs(values).max(axis=1, keepdims=True) * 1e-14 < width):
+    scaled = values / width
+    if not np.abs(scaled).max() < 1e14:
         raise InputError(
             "a bandwidth is below the rounding error of its variable's largest value. "
             "Use a larger bandwidth, or drop the extreme values."
         )
-    return values / width
+    return scaled

@@ -15,6 +15,10 @@ _MAX_WEIGHTS = 10_000_000  # rows times nodes, when the nodes are more than _ALW
 _ALWAYS_AFFORDABLE = 120
 _NOISE = 1e-8  # an imputed residual below the interpolation error carries no information
 
+# Freeing one large block makes glibc keep smaller ones for reuse. Otherwise every estimate hands its work arrays
+# back to the system, and faulting them in again takes a third of its time. This block is never touched.
+np.empty(30 * 2**20, np.uint8)
+
 
 @dataclass(frozen=True, slots=True)
 class Point:
@@ -48,7 +52,7 @@ class StackedMoments:
             return False
         self._nodes, table = interpolation(points, panels)
         self._smoother = self._law.average(table)
-        self._weights = np.ascontiguousarray(self._smoother.means.T[:count])
+        self._weights = kernels.in_strips(self._smoother.means, count)
         self.steepest = steepest if count < len(points) else np.inf
         return True
 

@@ -9,6 +9,7 @@ from mcsim.models._shared.compiled import kernel
 from mcsim.models.missing.lanes import padded
 
 _PANEL = 24.0  # the most that a·x may change within one panel
+_GAP = 3.0  # to span a larger jump in a·x takes more nodes than to start a new panel
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ def choose_panels(points: np.ndarray, slope: float) -> list[Panel]:
     panels, start = [], 0
     while start < len(points):
         stop = int(points.searchsorted(points[start] + _PANEL / slope, side="right"))
+        if (gaps := np.flatnonzero(np.diff(points[start:stop]) > _GAP / slope)).size:
+            stop = start + int(gaps[0]) + 1
         low, high = points[start], points[stop - 1]
         count = math.ceil(8 + 2.65 * slope * (high - low))  # a bound on the measured need, with a node to spare
         if count < stop - start:

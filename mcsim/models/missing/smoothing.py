@@ -10,8 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcsim.models.missing import kernels_lattice as lattice
+from mcsim.models.missing.kernels_algebra import normalise_rows
 from mcsim.models.missing.kernels_pairs import attribute_pairs, find_pairs, sum_pairs
-from mcsim.models.missing.lanes import LANES, padded
+from mcsim.models.missing.lanes import LANES, padded, table
 
 _NEGLECTED = 1e-7  # the most that all skipped sources together can weigh, beside the nearest one
 _PAIRS_AT_ONCE = 2_000_000
@@ -28,7 +29,7 @@ class PairSmoother:
         filled = np.append(self._source_order, np.full(padded(count) - count, self._source_order[-1]))
         self._sources = sources.take(filled, axis=1) * math.sqrt(0.5)
         self._targets = targets.T.take(self._target_order, axis=0) * math.sqrt(0.5)
-        self._values = values.take(self._source_order, axis=0)
+        self._values = values.take(self._source_order, axis=0, out=table(*values.shape), mode="clip")
         self._handicap = log_mass.max() - log_mass[filled]
         self._handicap[count:] = np.inf
         self._only_batch: Pairs | None = None
@@ -38,20 +39,17 @@ class PairSmoother:
             sums[rows], self.log_totals[rows] = sum_pairs(*pairs, self._values), log_mass.max() - least
             if len(rows) == len(sums):
                 self._only_batch = pairs
-        self._totals = sums @ np.ones(values.shape[1])
+        self.means, self._totals = sums, normalise_rows(sums)
         self.log_totals += np.log(self._totals)
-        sums /= self._totals[:, None]
-        self.means = sums
 
     def attribute(self, scores: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """For each source j, the sum over targets i of factors[:, i] * (j's share of i) * (values[j] @ scores[i])."""
-        ordered = np.zeros((len(self._values), len(factors)))
-        factors = (factors / self._totals).T
+        ordered, factors = np.zeros((len(factors), len(self._values))), factors / self._totals
         kept = self._only_batch
         for rows, pairs, *_ in [(self._target_order, kept)] if kept else self._batches():
-            attribute_pairs(*pairs, self._values, scores.take(rows, axis=0), factors.take(rows, axis=0), ordered)
-        result = np.empty(ordered.shape[::-1])
-        result[:, self._source_order] = ordered.T
+            attribute_pairs(*pairs, self._values, scores.take(rows, axis=0), factors.take(rows, axis=1), ordered)
+        result = np.empty_like(ordered)
+        result[:, self._source_order] = ordered
         return result
 
     def _batches(self) -> Iterator[tuple[np.ndarray, Pairs, np.ndarray]]:
@@ -79,11 +77,10 @@ class LatticeSmoother:
         self._shape = (max(first.max(), self._targets[0].max()) + 2 * lattice.MARGIN, values.shape[1])
         self._values = values
 
-        self.means = self._transfer(self._sources, values, self._targets)
-        self._totals = self.means @ np.ones(values.shape[1])
+        self.means = lattice.collect(*self._targets, self._spread(*self._sources, values))
+        self._totals = normalise_rows(self.means)
         self._far = np.flatnonzero(self._totals < 1e-8 * len(values))
         self._totals[self._far] = np.inf
-        self.means /= self._totals[:, None]
         self.log_totals = np.log(self._totals) + log_mass.max()
         if self._far.size:
             self._by_pairs = PairSmoother(sources, log_mass, targets[:, self._far], values)
@@ -93,17 +90,17 @@ class LatticeSmoother:
         """As `PairSmoother.attribute`."""
         first, lead, ratio = self._targets
         result = np.empty((len(factors), len(self._values)))
-        for row, factor in zip(result, factors, strict=True):
-            sums = self._transfer((first, lead * factor / self._totals, ratio), scores, self._sources)
-            np.einsum("jq,jq->j", sums, self._values, out=row)
+        for row, factor in enumerate(factors):
+            nodes = self._spread(first, lead * factor / self._totals, ratio, scores)
+            result[row] = lattice.collect_against(*self._sources, nodes, self._values)
         if self._far.size:
             result += self._by_pairs.attribute(scores[self._far], factors[:, self._far])
         return result
 
-    def _transfer(self, start: tuple[np.ndarray, ...], values: np.ndarray, end: tuple[np.ndarray, ...]) -> np.ndarray:
-        nodes = np.zeros(self._shape)
-        lattice.spread(*start, values, nodes)
-        return lattice.collect(*end, nodes)
+    def _spread(self, first: np.ndarray, lead: np.ndarray, ratio: np.ndarray, values: np.ndarray) -> np.ndarray:
+        nodes = table(*self._shape)
+        lattice.spread(first, lead, ratio, values, nodes)
+        return nodes
 
 
 Smoother = PairSmoother | LatticeSmoother
@@ -127,9 +124,9 @@ def smooth(
 def _neighbours_together(points: np.ndarray) -> np.ndarray:
     """An order in which each run of LANES points is compact: slabs along one axis, each cut along the next."""
     dimensions, count = points.shape
-    order, slab = np.arange(count), padded(count) // LANES
-    for axis, coordinate in enumerate(points):
-        within = (coordinate - coordinate.min()) / (2 * np.ptp(coordinate) + 1)
-        order = order[np.argsort(np.arange(count) // (slab * LANES) + within[order])]
+    order = position = np.arange(count)
+    slab, within_slab = padded(count) // LANES, points / (3 * np.abs(points).max() + 1)
+    for axis in range(dimensions):
+        order = order.take(np.argsort(position // (slab * LANES) + within_slab[axis].take(order)))
         slab = math.ceil(slab ** (1 - 1 / (dimensions - axis)))
     return order

@@ -58,4 +58,4 @@ def _spread(column: np.ndarray) -> float:
     low, median, high = np.quantile(column, [0.25, 0.5, 0.75])
     gaps = np.abs(column - median)
     robust = (high - low) / _NORMAL_IQR if high > low else np.median(gaps[gaps > 0])
-    return float(robust * min(np.std((column - median) / robust), 1.0))
+    return float(robust * min(np.std(np.clip((column - median) / robust, -1e100, 1e100)), 1.0))
