@@ -4,13 +4,12 @@ import os
 from pathlib import Path
 
 import pandas as pd
-import pytest
+
+from tests.helpers import need
 
 FOLDER = Path(os.environ.get("MCSIM_REFERENCE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 
 def read(name):
-    if not (FOLDER / name).is_file():
-        reason = f"{name} is not in {FOLDER}; set MCSIM_REFERENCE_DATA to its folder"
-        (pytest.fail if os.environ.get("MCSIM_REQUIRE_ALL") else pytest.skip)(reason)
+    need((FOLDER / name).is_file(), f"{name} is not in {FOLDER}; set MCSIM_REFERENCE_DATA to its folder")
     return pd.read_csv(FOLDER / name)

@@ -51,8 +51,9 @@ class Caveats:
             if len(self._dominated) < MAX_LISTED:
                 top = top[squares[at][top] >= 0.05 * total[at]]
                 which = f"replication{'s' * (len(top) > 1)} {', '.join(map(str, top))}"
+                estimator, parameter = layout.estimators[at[1]], layout.names["parameter"][at[2]]
                 self._dominated.append(
-                    f"A few draws dominate the MSE of {layout.estimators[at[1]]} for {layout.names['parameter'][at[2]]} "
+                    f"A few draws dominate the MSE of {estimator} for {parameter} "
                     f"at {show_cell(layout.cell_labels(cells[at[0]]))}: {shares[len(top) - 1]:.0%} is from {which}."
                 )
 

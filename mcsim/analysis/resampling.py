@@ -61,7 +61,7 @@ def from_function(name: str, function: Callable[..., float]) -> Measure:
         *arrays, seconds = np.broadcast_arrays(
             *(limits[key] if key in limits else draws[key] for key in wanted), draws["seconds"]
         )
-        present = ~np.isnan([*arrays, seconds]).any(axis=0)
+        present = np.logical_and.reduce([~np.isnan(array) for array in (*arrays, seconds)])
         value = np.full(present.shape[:-1], np.nan)
         for at in zip(*np.nonzero(present.any(axis=-1)), strict=True):
             try:

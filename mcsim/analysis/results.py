@@ -6,19 +6,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mcsim.store.cube import Cube, open_cube
+import pandas as pd
 
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
-    from mcsim.analysis.request import Measures
-    from mcsim.analysis.tables import Table
-
-from mcsim.analysis.request import DEFAULT_MEASURES, Request
+from mcsim.analysis.export import export
+from mcsim.analysis.failures import failure_groups
+from mcsim.analysis.request import DEFAULT_MEASURES, Measures, MeasureSpec, Request
 from mcsim.analysis.status import store_status
 from mcsim.analysis.summary import summarise
-from mcsim.analysis.tables import build_table
+from mcsim.analysis.tables import Table, build_table
+from mcsim.store.cube import Cube, open_cube
+from mcsim.study.experiment import Experiment
+
+if TYPE_CHECKING:  # xarray and matplotlib are slow to import, so only the methods that need them do
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -35,8 +36,9 @@ class Results:
     trim: the share of errors to leave out in each tail.
     """
 
-    def __init__(self, cube: Cube) -> None:
+    def __init__(self, cube: Cube, experiment: Experiment | None = None) -> None:
         self._cube = cube
+        self._experiment = experiment  # lets `mcsim.replay` reach functions that a store cannot hold
 
     @property
     def path(self) -> Path | None:
@@ -49,7 +51,7 @@ class Results:
 
         return lazy_dataset(self._cube)
 
-    def summary(self, measures: "Measures" = None, **options: Any) -> "pd.DataFrame":
+    def summary(self, measures: Measures = None, **options: Any) -> pd.DataFrame:
         """A tidy table with a row per cell, estimator, parameter and measure.
 
         A measure is a name, or a function of some of `estimate`, `truth`, `error`, `se`, `lower` and `upper`.
@@ -62,15 +64,49 @@ class Results:
 
     def table(
         self,
-        measures: "Measures" = None,
+        measures: Measures = None,
         *,
         rows: Sequence[str] | None = None,
         columns: Sequence[str] | None = None,
         **options: Any,
-    ) -> "Table":
+    ) -> Table:
         """The summary laid out for reading: by default the MSE, with the grid down and the estimators across."""
         request = Request(self._cube, measures, options, ["mse"])
         return build_table(self._cube, summarise(self._cube, request), request, rows, columns)
+
+    def plot(
+        self,
+        kind: str = "measure",
+        *,
+        measure: MeasureSpec | None = None,
+        x: str | None = None,
+        path: str | Path | None = None,
+        **options: Any,
+    ) -> "Figure":
+        """A "measure" against the axis `x`, or the draws as a "distribution", "qq" or "zip" plot.
+
+        With `path`, it is also saved, as PNG, PDF or SVG.
+        """
+        from mcsim.analysis.plots import plot, save
+
+        figure = plot(self._cube, kind, measure, x, options)
+        if path is not None:
+            save(figure, Path(path))
+        return figure
+
+    def report(self, path: str | Path, measures: Measures = None, **options: Any) -> None:
+        """Write one offline HTML file with the design, tables, plots, failures and provenance."""
+        from mcsim.analysis.report import write_report
+
+        write_report(self._cube, Path(path), measures, options)
+
+    def export(self, path: str | Path) -> None:
+        """Write the raw draws, a row per estimate and parameter, to a .csv or .parquet file."""
+        export(self._cube, Path(path))
+
+    def failures(self) -> pd.DataFrame:
+        """A row for each kind of error or warning of each estimator, with its count and one example."""
+        return failure_groups(self._cube)
 
     def status(self) -> dict[str, Any]:
         """Counts of estimates by status, overall and per cell, and the running driver's pace."""

@@ -33,7 +33,8 @@ def measure_rows(name: str, draws: Draws, request: Request) -> tuple[Measured, M
 
     if request.base is None:
         return both(draws)
-    base = draws.changed(lambda array: array if array.shape[1] == 1 else array[:, [request.base]])
+    row = [request.base]
+    base = draws.changed(lambda array: array if array.shape[1] == 1 else array[:, row])
     unpaired = ~(_answered(draws) & _answered(base)) if name != "seconds" else np.isnan(draws[name] + base[name])
     own, other = (both(side.changed(lambda array: np.where(unpaired, np.nan, array))) for side in (draws, base))
     return own[0].over(other[0]), own[1].over(other[1])
@@ -71,7 +72,7 @@ def _summarise_cells(cube: Cube, region: Region, request: Request, caveats: Cave
     wanted &= (status != Status.SKIPPED).any(axis=-1)
     finished = np.count_nonzero((status != Status.PENDING) & (status != Status.SKIPPED), axis=-1)
     succeeded = np.count_nonzero(~np.isnan(draws["seconds"][:, :, 0]), axis=-1)
-    present = _answered(draws).any(axis=-1)
+    present = np.asarray(_answered(draws).any(axis=-1))
     shown = np.where(succeeded[..., None] > 0, present, ~np.isnan(draws["truth"]).all(axis=-1))
     caveats.observe(cells, wanted, status, draws, present)
     positions = np.array(cells, dtype=int).reshape(len(cells), len(layout.axes))

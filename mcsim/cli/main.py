@@ -3,10 +3,11 @@
 import logging
 import os
 import sys
+from typing import Any
 
 import typer
 
-from mcsim.cli import reading, running, starting
+from mcsim.cli import managing, reading, running, starting
 from mcsim.study.errors import InputError, McsimError
 
 app = typer.Typer(
@@ -17,7 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (*starting.COMMANDS, *running.COMMANDS, *reading.COMMANDS):
+_COMMANDS: list[Any] = [*starting.COMMANDS, *running.COMMANDS, *managing.COMMANDS, *reading.COMMANDS]
+for command in _COMMANDS:
     app.command(command.__name__.rstrip("_"))(command)
 
 

@@ -1,7 +1,8 @@
 """Commands that read a store and run nothing."""
 
 import sys
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -33,8 +34,7 @@ def summary(
 
     check_format(format)
     measures = o.parse_measures(measure)
-    chosen = {"where": o.parse_pairs(where, "--where"), "relative_to": relative_to, "level": level}
-    chosen |= {"null": o.parse_null(null), "include_unconverged": include_unconverged, "trim": trim}
+    chosen = _summary_options(where, relative_to, level, null, include_unconverged, trim)
     if format not in ("csv", "json"):
         table = mcsim.open(store).table(measures, rows=o.split_names(rows), columns=o.split_names(columns), **chosen)
         print(table.render(format), end="")
@@ -45,4 +45,95 @@ def summary(
     print(*tidy.notes, *tidy.warnings, sep="\n", file=sys.stderr)
 
 
-COMMANDS = [summary]
+def plot(
+    store: o.Store,
+    kind: Annotated[str, Option(help="measure, distribution, qq or zip.")] = "measure",
+    measure: Annotated[str | None, Option(metavar="M", help="The measure to plot. Default: mse.")] = None,
+    x: Annotated[str | None, Option("--x", metavar="AXIS", help="The grid axis to plot it against.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg. Default: beside the store.")] = None,
+    where: o.Where = None,
+    relative_to: o.RelativeTo = None,
+    level: o.Level = None,
+    null: o.Null = None,
+    include_unconverged: o.Unconverged = False,
+    trim: o.Trim = 0.0,
+) -> None:
+    """Draw a measure against an axis, or the sampling distributions."""
+    chosen = _summary_options(where, relative_to, level, null, include_unconverged, trim)
+    measures: Any = o.parse_measures([measure] if measure else None)
+    out = out or _beside(store, f"-{(measure or 'mse').rpartition(':')[2] if kind == 'measure' else kind}.png")
+    mcsim.open(store).plot(kind, measure=measures, x=x, path=out, **chosen)
+    print(out)
+
+
+def report(
+    store: o.Store,
+    out: Annotated[Path | None, Option(metavar="FILE", help="An .html file. Default: beside the store.")] = None,
+    measure: o.Measure = None,
+    where: o.Where = None,
+    relative_to: o.RelativeTo = None,
+    level: o.Level = None,
+    null: o.Null = None,
+    include_unconverged: o.Unconverged = False,
+    trim: o.Trim = 0.0,
+) -> None:
+    """Write one HTML file with tables, plots, failures and provenance."""
+    chosen = _summary_options(where, relative_to, level, null, include_unconverged, trim)
+    out = out or _beside(store, ".html")
+    mcsim.open(store).report(out, o.parse_measures(measure), **chosen)
+    print(out)
+
+
+def export(
+    store: o.Store,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A .csv or .parquet. Default: CSV on stdout.")] = None,
+    format: Annotated[str | None, Option(help="csv or parquet. Default: from the file's name.")] = None,
+) -> None:
+    """Write the raw draws as CSV or Parquet."""
+    from mcsim.analysis import export as draws
+    from mcsim.store.cube import open_cube
+
+    if out is None and format in (None, "csv"):
+        draws.write_csv(open_cube(store), sys.stdout)
+        return
+    out = out or _beside(store, f".{format}")
+    draws.export(open_cube(store), out, format)
+    print(out)
+
+
+def failures(store: o.Store, json: o.Json = False) -> None:
+    """Show errors and warnings by kind, and how to replay each."""
+    from mcsim.analysis.failures import describe_group
+    from mcsim.analysis.formats import plain
+
+    groups = mcsim.open(store).failures()
+    if json:
+        print(groups.to_json(orient="records", indent=1))
+        return
+    for group in groups.to_dict("records"):
+        details = group["traceback"] if group["category"] == "error" else ""
+        details = details or f"{group['message']}\n{group['traceback']}"
+        print(plain(describe_group(group)))
+        print(*(f"  {plain(line)}" for line in [*details.splitlines(), group["replay"]]), "", sep="\n")
+    if groups.empty:
+        print("No failures and no warnings.")
+
+
+def _summary_options(
+    where: list[str] | None,
+    base: str | None,
+    level: float | None,
+    null: list[str] | None,
+    unconverged: bool,
+    trim: float,
+) -> dict[str, Any]:
+    chosen = {"where": o.parse_pairs(where, "--where"), "relative_to": base, "level": level, "trim": trim}
+    return chosen | {"null": o.parse_null(null), "include_unconverged": unconverged}
+
+
+def _beside(store: Path, ending: str) -> Path:
+    store = store if store.name not in ("", "..") else store.resolve()
+    return store.with_name(store.stem + ending)
+
+
+COMMANDS = [summary, plot, report, export, failures]

@@ -2,9 +2,11 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
+from typer import Option
 
 import mcsim
 from mcsim.cli import options as o
@@ -53,4 +55,34 @@ def _compute(start: Callable[[], "mcsim.Results"]) -> None:
     print(results.table().render(), end="")
 
 
-COMMANDS = [run, resume]
+def replay(
+    store: o.Store,
+    rep: Annotated[int, Option(metavar="N", help="The replication, counted from 0.")],
+    cell: Annotated[list[str] | None, Option(metavar="AXIS=VALUE", help="The cell. Repeat for each axis.")] = None,
+    estimator: Annotated[str | None, Option(metavar="NAME", help="The estimator.")] = None,
+    pdb: Annotated[bool, Option("--pdb", help="Open the debugger where an exception is raised.")] = False,
+    save_data: Annotated[Path | None, Option(metavar="FILE", help="Save the data: .pkl, .npz, .npy or .csv.")] = None,
+) -> None:
+    """Run one replication of one estimator again, in this process."""
+    import faulthandler
+    import traceback
+
+    from mcsim.execution.replay import raised_by_study
+
+    faulthandler.enable()
+    chosen = {axis: values[-1] for axis, values in o.parse_pairs(cell, "--cell").items()}
+    try:
+        estimate = mcsim.replay(store, rep=rep, cell=chosen, estimator=estimator, debug=pdb, save_data=save_data)
+    except Exception as error:
+        if (frames := raised_by_study(error)) is None:
+            raise
+        traceback.print_exception(type(error), error, frames)
+        raise typer.Exit(1) from None
+    for field in ("values", "se", "lower", "upper", "statistics"):
+        named = getattr(estimate, field)
+        for name, value in named.items() if hasattr(named, "items") else [] if named is None else [("", named)]:
+            print(f"{'estimate' if field == 'values' else field} {name} = {value}")
+    print(f"converged = {bool(estimate.converged)}")
+
+
+COMMANDS = [run, resume, replay]

@@ -1,14 +1,39 @@
 """Commands for finding and starting a study."""
 
 import inspect
+import json
+import os
+import shlex
 import textwrap
 import tomllib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument
 
 from mcsim.study.errors import InputError, suggest
+
+
+def new(name: Annotated[str, Argument(metavar="NAME", help="The study's name, or a path that ends in it.")]) -> None:
+    """Write a short study, NAME.toml and NAME.py, that runs as it stands."""
+    path = Path(name).expanduser()
+    stem = path.stem if path.suffix in (".toml", ".py") else path.name
+    if not stem.strip(". ") or not stem.isprintable() or stem != stem.strip():
+        raise InputError(f"{name!r} cannot name a study. Give a file name, such as my-study.")
+    experiment, code = path.parent / f"{stem}.toml", path.parent / f"{stem}.py"
+    if taken := [str(file) for file in (experiment, code) if os.path.lexists(file)]:
+        raise InputError(f"{' and '.join(taken)} would be overwritten, so nothing was written. Choose another name.")
+    starter = Path(__file__).with_name("starter")
+    text = (starter / "study.toml").read_text("utf-8")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        code.write_bytes((starter / "study.py").read_bytes())
+        reference = json.dumps(f"{code.name}:regression", ensure_ascii=False)
+        experiment.write_text(text.replace('"study.py:regression"', reference), "utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {experiment}: {error.strerror}. Choose another name or folder.") from None
+    print(f"Wrote {experiment} and {code}. Run it with:\n  mcsim run {shlex.quote(str(experiment))}")
 
 
 def list_(family: Annotated[str | None, Argument(help="Show only this model family.")] = None) -> None:
@@ -41,4 +66,4 @@ def _wrapped(text: str, indent: int) -> str:
     return textwrap.fill(text, 110, subsequent_indent=" " * indent)
 
 
-COMMANDS = [list_]
+COMMANDS = [new, list_]

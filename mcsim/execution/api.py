@@ -1,7 +1,7 @@
 """`mcsim.run` and `mcsim.resume`."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -60,7 +60,7 @@ def resume(path: str | Path, **options: Any) -> Results:
     return run(from_record(open_cube(store).experiment, store), store, **options)
 
 
-def prepare(experiment: Experiment | str | Path, reps: int | None) -> Experiment:
+def prepare(experiment: Experiment | str | Path, reps: float | None) -> Experiment:
     if not isinstance(experiment, Experiment | str | Path):
         raise InputError(f"give an mcsim.Experiment, a file or a bundled name, not {type(experiment).__name__}.")
     return (experiment if isinstance(experiment, Experiment) else load(experiment))._with_reps(reps)
@@ -77,21 +77,17 @@ def select_estimators(experiment: Experiment, names: str | Sequence[str]) -> set
     return selected
 
 
-def check_continues(
-    attributes: dict[str, Any] | None, record: dict[str, Any], store: Any, redo: Collection[str]
-) -> None:
-    if attributes is not None and attributes["runs"]:
-        check_same_study(attributes["experiment"], attributes["estimators"], record, redo, str(store))
-
-
 def execute(
     experiment: Experiment, store: Path | None, choice: BackendChoice, redo: set[str], retry_failed: bool, visible: bool
 ) -> Results:
     record, job = to_record(experiment, store), Job.of(experiment)
     job.pack()  # a study that cannot reach the workers is refused before anything is created
-    with deferring_signals() as stop, open_writer(store, experiment.grid) as writer:
-        check_continues(writer.attributes, record, store, redo)
-        continuing = bool(writer.attributes["runs"])
+    choice.check(store)
+    # A driver job may start while `mcsim submit` still holds the lock.
+    patience = 30 if choice.relayed else 0
+    with open_writer(store, experiment.grid, patience) as writer, deferring_signals(writer.stop_requested) as stop:
+        check_same_study(writer.attributes, record, redo, store)
+        continuing = "experiment" in writer.attributes
         if damaged := writer.repair():
             log.warning("%d chunks of %s were damaged. Their replications will be computed again.", damaged, store)
         run_record = describe_run(experiment.folder, choice.name)
@@ -111,16 +107,18 @@ def execute(
                 began, progress.storage = True, writer.storage
                 driver.run(Schedule(experiment, writer, find_gaps(experiment, writer, retry_failed)), writer)
         except Interrupted:
-            raise Interrupted(_how_to_continue(writer, experiment, began, retry_failed)) from None
-        return Results(Cube(writer.storage, writer.attributes))
+            raise Interrupted(_how_to_continue(writer, experiment, choice, began, retry_failed)) from None
+        return Results(Cube(writer.storage, writer.attributes), experiment)
 
 
 def _warn_of_other_cpu(writer: Writer, cpu: str) -> None:
-    if (before := writer.attributes["runs"][-1]["cpu"]) != cpu:
+    if (runs := writer.attributes["runs"]) and (before := runs[-1]["cpu"]) != cpu:
         log.warning("This store was last run on another CPU (%s). New results may differ in their last bits.", before)
 
 
-def _how_to_continue(writer: Writer, experiment: Experiment, began: bool, retry_failed: bool) -> str:
+def _how_to_continue(
+    writer: Writer, experiment: Experiment, choice: BackendChoice, began: bool, retry_failed: bool
+) -> str:
     if writer.storage.path is None:
         return "Interrupted. The results were in memory: give mcsim.run a path to keep them."
     if not began:
@@ -129,4 +127,5 @@ def _how_to_continue(writer: Writer, experiment: Experiment, began: bool, retry_
         return "Interrupted. What was done is committed: call mcsim.run again with the same path to continue."
     flags = f" --reps {experiment.reps}" if experiment.reps < writer.layout.reps else ""
     flags += " --retry-failed" if retry_failed else ""
+    flags += choice.flags
     return f"Interrupted. What was done is committed. To continue:\n  mcsim resume {writer.quoted_path}{flags}"

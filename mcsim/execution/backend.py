@@ -27,7 +27,7 @@ class Backend(ABC):
         """Abandon the shards in flight, and release everything."""
 
     def tend(self, useful_slots: int) -> dict[str, Any]:
-        """Called often, with how many workers the remaining work could keep busy. Returns facts for `status`."""
+        """Called often, with how many workers the remaining work could keep busy. Returns facts to show."""
         return {}
 
     def collect(self, timeout: float) -> list[Finished]:

@@ -41,7 +41,8 @@ def serve(connection: Connection, position_file: str, stack_file: str) -> None:
             _report_compiles(position)
         connection.send(None)
         while True:
-            connection.send(compute(job, *connection.recv(), position))
+            shard, verdicts = connection.recv()
+            connection.send(compute(job, shard, verdicts, position))
 
 
 def _detach() -> None:

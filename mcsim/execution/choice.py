@@ -1,5 +1,7 @@
 """Choosing a backend from the user's options. dask is imported only when it is chosen."""
 
+import shlex
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,9 @@ import joblib
 from mcsim.execution.backend import Backend
 from mcsim.execution.job import Job
 from mcsim.execution.local import LocalBackend
+from mcsim.execution.slurm import commands
+from mcsim.execution.slurm.profile import Profile, load_profile
+from mcsim.execution.slurm.workspace import Workspace
 from mcsim.study.errors import InputError
 
 MAX_WORKERS = 1024
@@ -18,7 +23,9 @@ MAX_WORKERS = 1024
 class BackendChoice:
     workers: int | None = None
     client: Any = None
-    profile: Any = None
+    profile: Profile | None = None
+    flags: str = ""  # the same choice on a command line
+    relayed: bool = False  # the driver is itself a job, and has a successor
 
     @classmethod
     def of(cls, workers: int | None, client: Any, cluster: str | Path | None) -> "BackendChoice":
@@ -26,11 +33,35 @@ class BackendChoice:
             raise InputError("give only one of --workers, --scheduler (client=) and --cluster: each picks a backend.")
         if workers is not None and (type(workers) is not int or not 1 <= workers <= MAX_WORKERS):
             raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}.")
-        return cls(workers, client)
+        if not (client is None or isinstance(client, str) or hasattr(client, "register_plugin")):
+            raise InputError(f"client must be a dask Client or a scheduler's address, not {type(client).__name__}.")
+        given = {"workers": workers, "scheduler": client, "cluster": cluster}
+        typed = {name: value for name, value in given.items() if isinstance(value, int | str | Path)}
+        flags = "".join(f" --{name} {shlex.quote(str(value))}" for name, value in typed.items())
+        return cls(workers, client, None if cluster is None else load_profile(cluster), flags)
 
     @property
     def name(self) -> str:
         return "slurm" if self.profile is not None else "local" if self.client is None else "dask"
 
+    def check(self, store: Path | None) -> None:
+        """Refuse what cannot work, before a store is created."""
+        if self.profile is not None and not self.relayed:
+            from mcsim.execution.slurm.scripts import worker_script
+
+            commands.check_request(worker_script(self.profile, _workspace(store)), "slurm")
+
     def start(self, job: Job, store: Path | None) -> Backend:
+        if self.profile is not None:
+            from mcsim.execution.slurm.backend import SlurmBackend
+
+            return SlurmBackend(job, self.profile, _workspace(store), self.relayed)
+        if self.client is not None:
+            from mcsim.execution.dask_backend import DaskBackend
+
+            return DaskBackend(job, self.client)
         return LocalBackend(job, self.workers or joblib.cpu_count())
+
+
+def _workspace(store: Path | None) -> Workspace:
+    return Workspace(store or Path("results") / f"memory-{uuid.uuid4().hex[:8]}")

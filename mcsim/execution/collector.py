@@ -117,7 +117,8 @@ class Collector:
         codes, notes = np.zeros(len(status), dtype=np.int64), dict[int, Note]()
         for slot, note in self.problems.items():
             codes[slot] = code = note_code(shard.estimators[slot % width], note)
-            notes.setdefault(code, note)
+            if code not in notes:
+                notes[code] = [item | {"cell": shard.cell, "rep": int(shard.reps[slot // width])} for item in note]
         by_slot |= {"status": status, "seconds": np.array(self.seconds), NOTE: codes}
         arrays = {name: table.reshape(count, width, *table.shape[1:]).swapaxes(0, 1) for name, table in by_slot.items()}
         arrays["truth"] = self.truth.dense(count, parameters)

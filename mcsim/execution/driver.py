@@ -1,5 +1,6 @@
 """The driver loop: keep the workers fed, and commit what they return."""
 
+import sys
 import time
 from collections.abc import Iterable
 
@@ -28,7 +29,7 @@ class Driver:
         queue.add(shards)
         while queue.total_left:
             self._stop.check()
-            outcomes += self._step(queue)
+            outcomes += self._step(queue, more_to_come=True)
         return outcomes
 
     def run(self, schedule: Schedule, writer: Writer) -> None:
@@ -37,7 +38,7 @@ class Driver:
         try:
             while not schedule.finished:
                 self._stop.check()
-                batches = [batch for outcome in self._step(queue) for batch in outcome.batches]
+                batches = [batch for outcome in self._step(queue, schedule.holds_work) for batch in outcome.batches]
                 self._progress.record(batches)
                 uncommitted += batches
                 size += sum(array.nbytes for batch in batches for array in batch.arrays.values())
@@ -52,8 +53,8 @@ class Driver:
         finally:
             writer.commit(uncommitted + schedule.take_skipped())
 
-    def _step(self, queue: WorkQueue) -> list[Outcome]:
-        facts = self._backend.tend(queue.useful_slots())
+    def _step(self, queue: WorkQueue, more_to_come: bool) -> list[Outcome]:
+        facts = self._backend.tend(sys.maxsize if more_to_come else queue.useful_slots())
         slots = self._backend.slots()
         while queue and self._in_flight < SHARDS_PER_SLOT * slots:
             self._backend.submit(queue.take(slots))

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,11 +12,12 @@ class Interrupted(KeyboardInterrupt):
 
 
 class StopRequest:
-    def __init__(self) -> None:
+    def __init__(self, cancelled: Callable[[], bool]) -> None:
+        self._cancelled = cancelled
         self.signal: int | None = None
 
     def check(self) -> None:
-        if self.signal is not None:
+        if self.signal is not None or self._cancelled():
             raise Interrupted
 
     def _receive(self, number: int, frame: Any) -> None:
@@ -26,8 +27,8 @@ class StopRequest:
 
 
 @contextmanager
-def deferring_signals() -> Iterator[StopRequest]:
-    request = StopRequest()
+def deferring_signals(cancelled: Callable[[], bool]) -> Iterator[StopRequest]:
+    request = StopRequest(cancelled)
     numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
     previous = {number: signal.signal(number, request._receive) for number in numbers}
     try:

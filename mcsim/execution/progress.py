@@ -79,7 +79,8 @@ class Progress:
         total, core_seconds = self._done + queue.total_left, queue.seconds_left()
         left = core_seconds / slots if core_seconds is not None and slots else None
         line = f"{self._done / max(total, 1):.0%} of {total:,} estimates, {self._failed:,} failed, "
-        line += f"{slots} workers" if slots else "waiting for workers"
+        line += f"{slots} worker{'s' * (slots > 1)}" if slots else "waiting for workers"
+        line += f", {facts['waiting']}" if "waiting" in facts else ""
         line += "" if left is None else f", {show_duration(left)} left"
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done, total=total, description=line)
@@ -91,7 +92,7 @@ class Progress:
             self._recent.append((elapsed, self._done))
             since, done_then = self._recent[0]
             rate = (self._done - done_then) / (elapsed - since) if elapsed > since else None
-            state = {"workers": slots, "estimates_per_second": rate, "seconds_left": left, **facts}
+            state = {"workers": slots, "estimates_per_second": rate, "seconds_left": left}
             self.storage.write(PROGRESS_FILE, as_json(state))
 
     def close(self) -> None:

@@ -39,6 +39,10 @@ class Schedule:
     def finished(self) -> bool:
         return not self.queue.total_left and not self._held
 
+    @property
+    def holds_work(self) -> bool:
+        return bool(self._held)
+
     def awaits_commit(self) -> bool:
         """Whether a commit would let more work start."""
         return any(not self.queue.left[cell] for cell in self._held)

@@ -85,8 +85,7 @@ class WorkQueue:
 
     def useful_slots(self) -> int:
         """More workers than this would spend longer starting than working."""
-        seconds = self.seconds_left()
-        return self.reps_left if seconds is None else min(self.reps_left, math.ceil(seconds / 2) or 1)
+        return min(self.reps_left, max(math.ceil(self._timed_seconds / 2), 1) + self._untimed)
 
     def _count(self, cell: Cell, reps: int, width: int) -> None:
         self.left[cell] += reps * width

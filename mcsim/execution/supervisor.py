@@ -31,10 +31,18 @@ _THREAD_LIBRARIES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR", "RAYO
 CHILD_ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _THREAD_LIBRARIES} | {
     "VECLIB_MAXIMUM_THREADS": "1",
     "PYTHONHASHSEED": "0",
+    "PYTHONSAFEPATH": "1",
+    # Keep freed arrays for the next replication: glibc, and dask more so, would return them and fault them in again.
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
 }
 _TICK = 0.05
 _UNEXPLAINED_DEATHS = 3
 _starting = threading.Lock()
+
+
+class Stopped(Exception):
+    """The supervisor was closed while it had a shard."""
 
 
 @dataclass
@@ -65,6 +73,8 @@ class Supervisor:
             try:
                 part = self._attempt(replace(shard, reps=reps), verdicts)
             except _Death as death:
+                if self._closed:
+                    raise Stopped from None
                 if death.estimator == IDLE:
                     if (unexplained := unexplained + 1) == _UNEXPLAINED_DEATHS:
                         raise RunError(
@@ -113,7 +123,7 @@ class Supervisor:
 
     def _start(self) -> None:
         if self._closed:
-            raise RunError("the worker was stopped.")
+            raise Stopped
         context = get_context("loky")
         self._connection, theirs = multiprocessing.Pipe()
         with tempfile.NamedTemporaryFile() as position, tempfile.NamedTemporaryFile() as stack:

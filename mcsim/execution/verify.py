@@ -63,9 +63,9 @@ def check_unchanged(cube: Cube, batches: Iterable[Batch], redo: Collection[str])
                 "or it draws from something other than its rng. Undo the change, or start a new store with --out."
             )
         for row, name in enumerate(batch.estimators):
-            if name in cube.layout.estimators and name not in redo and name not in changed:
-                if difference := next(_estimator_differences(cube, batch, row, region), None):
-                    changed[name] = f"{name} ({where}): {difference}"
+            comparable = name in cube.layout.estimators and name not in redo and name not in changed
+            if comparable and (difference := next(_estimator_differences(cube, batch, row, region), None)):
+                changed[name] = f"{name} ({where}): {difference}"
     if changed:
         flags = " ".join(f"--redo {shlex.quote(name)}" for name in changed)
         raise InputError(

@@ -20,6 +20,7 @@ from mcsim.study.errors import InputError, RunError
 
 HEARTBEAT_SECONDS = 1.0
 STALE_SECONDS = 30.0
+_STOP_FILE = f"{LOG}/lock.stop"  # cleared with the old locks by the next driver
 
 
 class StoreBusy(InputError):
@@ -66,21 +67,28 @@ def holder(store: Path) -> dict[str, Any] | None:
     return None
 
 
+def request_stop(store: Path) -> None:
+    """Ask the driver to commit and stop. Unlike a signal, this reaches it on any machine."""
+    (store / _STOP_FILE).touch()
+
+
 class Lock:
-    def __init__(self, store: Path) -> None:
+    def __init__(self, store: Path, patience: float = 0) -> None:
+        """Waits up to `patience` seconds for a live driver to finish."""
         self._store = store.resolve()
-        self._acquire(store)
+        self.stop_requested = False
+        self._acquire(store, time.monotonic() + patience)
         self._released = threading.Event()
         threading.Thread(target=self._beat, daemon=True, name="mcsim-heartbeat").start()
 
-    def _acquire(self, shown: Path) -> None:
+    def _acquire(self, shown: Path, deadline: float) -> None:
         first_beat = None
         while True:
             number = _latest(self._store)[0]
             owner = holder(self._store)
             if owner is None and self._create(number + 1):
                 return
-            if owner is not None and "host" in owner:
+            if owner is not None and "host" in owner and time.monotonic() >= deadline:
                 first_beat = first_beat or owner.get("beat")
                 if "beat" not in owner or owner["beat"] != first_beat:
                     job = f", SLURM job {owner['job']}" if owner.get("job") else ""
@@ -115,6 +123,7 @@ class Lock:
         while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError):
                 os.utime(self._path)
+                self.stop_requested |= (self._store / _STOP_FILE).exists()
 
     def _is_held(self) -> bool:
         with suppress(FileNotFoundError):

@@ -60,7 +60,7 @@ def variable_metadata(layout: Layout, name: str) -> dict[str, Any]:
     return metadata
 
 
-def open_array(storage: Storage, name: str, metadata: dict[str, Any]) -> Any:
+def open_array(storage: Storage, name: str, metadata: Any) -> Any:
     # Chunks equal to the fill are stored too, so that a missing file always means damage.
     return zarr.Array(zarr.AsyncArray(metadata, StorePath(storage.zarr, name), config={"write_empty_chunks": True}))
 

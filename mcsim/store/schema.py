@@ -52,7 +52,8 @@ VARIABLES = {
 }
 
 Cell = tuple[int, ...]  # a position on each grid axis
-Note = list[dict[str, Any]]  # an estimate's problems, each with `category`, `kind`, `message` and `traceback`
+# An estimate's problems, each with `category`, `kind`, `message`, `traceback`, and the `cell` and `rep` it is from.
+Note = list[dict[str, Any]]
 
 
 @dataclass

@@ -32,14 +32,14 @@ class Writer(Cube):
         self._notes = self.notes()
         self._holds_results = bool(self.layout.chunks) and any(map(self.is_written, self.layout.blocks()))
 
-    def begin(self, experiment: dict[str, Any], axes: dict[str, list[Any]], run: dict[str, Any]) -> None:
-        """Record a run of an experiment, and make room for it."""
+    def begin(self, experiment: dict[str, Any], axes: dict[str, list[Any]], run: dict[str, Any] | None = None) -> None:
+        """Record an experiment and the run that is starting on it, and make room for it."""
         layout = self.layout.grown(axes, {"estimator": experiment["estimators"]}, experiment["reps"])
         self._relayout(
             layout,
             experiment=experiment | {"reps": layout.reps},
             estimators=self.attributes["estimators"] | experiment["estimators"],
-            runs=[*self.attributes["runs"], run],
+            runs=self.attributes["runs"] + ([run] if run else []),
         )
 
     def commit(self, batches: Sequence[Batch]) -> None:
@@ -172,6 +172,9 @@ class Writer(Cube):
                 for piece in added:
                     grown.array(name)[grown.selection(name, block | piece)] = grown.blank(name, block | piece)
 
+    def stop_requested(self) -> bool:
+        return self._lock is not None and self._lock.stop_requested
+
     def _check_lock(self) -> None:
         if self._lock is not None:
             self._lock.check()
@@ -199,7 +202,7 @@ def _is_unused(path: Path) -> bool:
 
 
 @contextmanager
-def open_writer(path: Path | None, axes: Iterable[str]) -> Iterator[Writer]:
+def open_writer(path: Path | None, axes: Iterable[str], patience: float = 0) -> Iterator[Writer]:
     """Lock a store. A new one has nothing on disk until `Writer.begin`."""
     new = {"format_version": FORMAT_VERSION, "layout": asdict(Layout.empty(axes)), "estimators": {}, "runs": []}
     if path is None:
@@ -208,7 +211,7 @@ def open_writer(path: Path | None, axes: Iterable[str]) -> Iterator[Writer]:
     with _explaining_disk_errors(path), ExitStack() as stack:
         check_output_path(path)
         (path / LOG).mkdir(parents=True, exist_ok=True)
-        lock = Lock(path)
+        lock = Lock(path, patience)
         stack.callback(lock.release)
         for leftover in (path / LOG).glob("*.partial"):
             leftover.unlink()

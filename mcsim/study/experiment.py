@@ -115,7 +115,7 @@ class Experiment:
     def _cells(self) -> Iterator[dict[str, Any]]:
         return (dict(zip(self.grid, values, strict=True)) for values in itertools.product(*self.grid.values()))
 
-    def _with_reps(self, reps: int | None) -> "Experiment":
+    def _with_reps(self, reps: float | None) -> "Experiment":
         if reps is None:
             return self
         changed = copy.copy(self)

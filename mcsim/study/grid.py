@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 from mcsim.study.errors import InputError, suggest
@@ -27,7 +27,7 @@ def distinct_values(values: Any) -> list[Any]:
     """The values of a grid axis or of a varied option."""
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise InputError(f"must be a list of values, not {values!r:.80}. Put it in [brackets].")
-    if not hasattr(values, "__len__"):
+    if not isinstance(values, Sized):
         raise InputError("must be a list of values, not an iterator. Wrap it in list().")
     if len(values) > MAX_CELLS:
         raise InputError(f"has {len(values):,} values, and the limit is {MAX_CELLS:,}. Split the study.")

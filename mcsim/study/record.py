@@ -1,6 +1,7 @@
 """An experiment as the JSON that a store keeps, the way back, and what tells two studies apart."""
 
 import os
+import shlex
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,8 @@ def from_record(record: Record, store: Path) -> Experiment:
     if unplaced := [reference[1:] for reference in _references(record) if reference.startswith(":")]:
         raise InputError(
             f"{store} was run with functions from a script or a notebook ({', '.join(unplaced)}), which a store "
-            "cannot hold. Continue it from Python: call mcsim.run again with the same experiment and path."
+            "cannot hold. From Python, call mcsim.run with the same experiment and path, or give mcsim.replay "
+            "experiment=."
         )
     files = [place for reference in _references(record) if (place := reference.rpartition(":")[0]).endswith(".py")]
     folders = [(store.resolve() / folder).resolve() for folder in record["folders"]]
@@ -70,8 +72,11 @@ def from_record(record: Record, store: Path) -> Experiment:
         ) from error
 
 
-def check_same_study(stored: Record, known: Mapping[str, Any], new: Record, redo: Collection[str], where: str) -> None:
-    """Refuse anything but growth. `known` holds every estimator that the store has ever had."""
+def check_same_study(attributes: Mapping[str, Any] | None, new: Record, redo: Collection[str], store: Any) -> None:
+    """Refuse anything but growth of the store that has these attributes."""
+    if attributes is None or "experiment" not in attributes:
+        return
+    stored, known = attributes["experiment"], attributes["estimators"]  # every estimator that it has ever had
     design = list(_design_differences(stored, new))
     changed = {
         name: lines
@@ -82,10 +87,10 @@ def check_same_study(stored: Record, known: Mapping[str, Any], new: Record, redo
         return
     way_out = "Undo the change, or start a new store with --out (another path, in Python)."
     if not design:
-        flags = " ".join(f"--redo {name}" for name in changed)
+        flags = " ".join(f"--redo {shlex.quote(name)}" for name in changed)
         way_out = f"Recompute with {flags}, or keep both by giving the new version another name. {way_out}"
     lines = design + [line for found in changed.values() for line in found]
-    raise InputError("\n  ".join([f"{where} holds a different study:", *lines]) + f"\n{way_out}")
+    raise InputError("\n  ".join([f"{store} holds a different study:", *lines]) + f"\n{way_out}")
 
 
 def _design_differences(stored: Record, new: Record) -> Iterator[str]:

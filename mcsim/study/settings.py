@@ -29,7 +29,7 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer()) else value
 
 
-def _duration(value: Any) -> Any:
+def as_seconds(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]+)\s*", value.lower())
@@ -38,7 +38,7 @@ def _duration(value: Any) -> Any:
     return float(match[1]) * _SECONDS[match[2]]
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else list(value) if isinstance(value, tuple) else value
 
 
@@ -56,7 +56,7 @@ def _null(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
-Names = Annotated[list[str], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(as_list)]
 Measure = Annotated[str, AfterValidator(check_measure)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 
@@ -68,7 +68,7 @@ class Table(BaseModel):
 
 
 class SummarySettings(Table):
-    measures: Annotated[list[Measure], BeforeValidator(_as_list)] | None = None
+    measures: Annotated[list[Measure], BeforeValidator(as_list)] | None = None
     weights: dict[str, Annotated[Finite, Field(ge=0)]] | None = None
     parameters: Names | None = None
     rows: Names | None = None
@@ -90,9 +90,9 @@ class Settings(Table):
     grid: dict[str, Any] = {}
     fixed: dict[str, Any] = {}
     description: str = ""
-    timeout: Annotated[Annotated[Finite, Field(gt=0)] | None, BeforeValidator(_duration)] = None
+    timeout: Annotated[Annotated[Finite, Field(gt=0)] | None, BeforeValidator(as_seconds)] = None
     common_random_numbers: bool = False
-    skip: Annotated[list[dict[str, Any]], BeforeValidator(_as_list)] = []
+    skip: Annotated[list[dict[str, Any]], BeforeValidator(as_list)] = []
     summary: SummarySettings = SummarySettings()
     precision: Precision | None = None
 

@@ -2,6 +2,7 @@
 
 import ast
 import linecache
+import os
 import site
 import sys
 import sysconfig
@@ -14,6 +15,10 @@ from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+_INSTALLED = tuple(
+    f"{home}{os.sep}" for home in (sysconfig.get_path("stdlib"), *site.getsitepackages(), Path(__file__).parents[1])
+)
 
 
 @dataclass(frozen=True)
@@ -68,20 +73,18 @@ def _imported_names(module: str, source: Source) -> Iterator[str]:
 
 
 def is_installed(file: str) -> bool:
-    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), str(Path(__file__).parents[1])]
-    return "site-packages" in Path(file).parts or any(Path(file).is_relative_to(home) for home in homes)
+    return f"{os.sep}site-packages{os.sep}" in file or file.startswith(_INSTALLED)
 
 
 def uninstalled_modules() -> Sources:
     """Every loaded module that is the user's own: functions given as objects may refer to any of them."""
     found: Sources = {}
     for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
+        file = str(getattr(module, "__dict__", {}).get("__file__"))
         if name in _finder.sources:
             found[name] = _finder.sources[name]
-        elif not name.startswith("__") and str(file).endswith(".py") and "site-packages" not in str(file):
-            if not is_installed(str(file)) and Path(str(file)).is_file():
-                found[name] = read_source(Path(str(file)))
+        elif not name.startswith("__") and file.endswith(".py") and not is_installed(file) and os.path.isfile(file):
+            found[name] = read_source(Path(file))
     for name in list(found):
         while (parent := name.rpartition(".")[0]) and parent not in found:
             folder = Path(found[name].path).parents[1 if found[name].path.endswith("__init__.py") else 0]

@@ -1,0 +1,33 @@
+"""Choosing and saving a plot."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mcsim.analysis.draw_plots import plot_draws
+from mcsim.analysis.figures import Figure, style
+from mcsim.analysis.measure_plot import plot_measure
+from mcsim.analysis.outputs import file_format, replacing
+from mcsim.analysis.request import MeasureSpec, Request
+from mcsim.store.cube import Cube
+from mcsim.study.errors import InputError, suggest
+
+KINDS = ("measure", "distribution", "qq", "zip")
+FORMATS = ("png", "pdf", "svg")
+
+
+def plot(cube: Cube, kind: str, measure: MeasureSpec | None, x: str | None, options: Mapping[str, Any]) -> Figure:
+    if kind not in KINDS:
+        raise InputError(f"{kind!r} is not a kind of plot. {suggest(kind, KINDS)}")
+    if kind != "measure" and (measure or x):
+        raise InputError(f"a {kind} plot has no --measure or --x. Leave them out.")
+    with style():
+        if kind == "measure":
+            return plot_measure(cube, Request(cube, measure or "mse", options, ()), x)
+        return plot_draws(cube, Request(cube, "mean", options, ()), kind)
+
+
+def save(figure: Figure, path: Path) -> None:
+    format = file_format(path, FORMATS)
+    with replacing(path) as draft, style():
+        figure.savefig(draft, format=format)

@@ -1,0 +1,35 @@
+"""Stores written straight from arrays, so that a test chooses every draw."""
+
+import numpy as np
+
+import mcsim
+from mcsim.store.cube import Cube
+from mcsim.store.schema import Batch
+from mcsim.store.writer import open_writer
+from mcsim.study.record import to_record
+
+
+def results_from(
+    estimate, *, truth=0.0, cells=None, estimators=None, parameters=None, path=None, summary=None, **arrays
+):
+    """`estimate` and the other arrays are by (cell, estimator, rep, parameter); status and seconds lack the last."""
+    count, width, reps, size = estimate.shape
+    estimators = tuple(estimators or "abcdefgh"[:width])
+    parameters = tuple(parameters or [f"p{at}" for at in range(size)])
+    arrays = {"status": 1, "seconds": 1.0, **arrays, "estimate": estimate}
+    experiment = mcsim.Experiment(
+        lambda rng, n: None,
+        grid={"n": cells or range(1, count + 1)},
+        estimators=dict.fromkeys(estimators, lambda data: None),
+        reps=reps,
+        seed=1,
+        summary=summary,
+    )
+    shapes = {name: estimate.shape[: 3 if name in ("status", "seconds") else 4] for name in arrays}
+    arrays = {name: np.broadcast_to(values, shapes[name]) for name, values in arrays.items()}
+    arrays["truth"] = np.broadcast_to(truth, (count, reps, size))
+    with open_writer(path, ["n"]) as writer:
+        writer.begin(to_record(experiment, path), experiment._labels)
+        by_cell = [{name: values[cell] for name, values in arrays.items()} for cell in range(count)]
+        writer.commit([Batch((at,), np.arange(reps), estimators, part, parameters) for at, part in enumerate(by_cell)])
+    return mcsim.Results(Cube(writer.storage, writer.attributes))

@@ -1,0 +1,116 @@
+"""A small study on disk, and ways to run the real command on it."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray as xr
+
+import mcsim
+
+STUDY = """
+import ctypes, os, signal, time, warnings
+import numpy as np
+import mcsim
+
+def normal(rng, n, sigma=1.0):
+    return mcsim.Sample(data=rng.normal(1.0, sigma, n), truth={"mu": 1.0})
+
+def mean(data):
+    return mcsim.Estimate({"mu": data.mean()}, se={"mu": data.std(ddof=1) / len(data) ** 0.5})
+
+def median(data):
+    return {"mu": np.median(data)}
+
+def resampled(data, rng, size=5):
+    return mcsim.Estimate({"mu": rng.choice(data, size).mean(), "top": data.max()}, statistics={"size": size})
+
+def slow(data):
+    time.sleep(float(os.environ.get("PAUSE", 0)))
+    return {"mu": data[0]}
+
+def hostile(data, how, above=2.9):
+    if data[0] > above:
+        if how == "segfault":
+            ctypes.string_at(0)
+        elif how == "exit":
+            os._exit(3)
+        elif how == "killed":
+            os.kill(os.getpid(), signal.SIGKILL)
+        elif how == "stuck":
+            while True:
+                ctypes.PyDLL(None).sleep(1000)  # native code that holds the GIL
+        elif how == "raise":
+            raise ValueError(f"first draw {data[0]} is too large")
+        elif how == "warn":
+            warnings.warn(f"first draw {data[0]} is large")
+    return {"mu": data[0]}
+"""
+
+
+def write_study(folder, estimators=("mean", "median"), n="[10, 20]", reps=40, top="", bottom="", name="study"):
+    if not (folder / "study.py").exists():
+        (folder / "study.py").write_text(STUDY)
+    tables = "".join(f"[estimators.{estimator}]\n" for estimator in estimators)
+    path = folder / f"{name}.toml"
+    path.write_text(f'dgp = "study.py:normal"\nreps = {reps}\nseed = 7\n{top}\n[grid]\nn = {n}\n{tables}{bottom}\n')
+    return path
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "mcsim", *map(str, arguments)]
+
+
+def cli(*arguments, cwd=None, code=0, env=None, **options):
+    done = subprocess.run(
+        command(*arguments),
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    assert code == 0 or "replay" in arguments or "Traceback" not in done.stderr.partition("error:")[0], done.stderr
+    return done
+
+
+def start(*arguments, env=None, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(
+        command(*arguments), env=os.environ | (env or {}), start_new_session=True, **pipes, **options
+    )
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return result
+
+
+def done_count(store):
+    return mcsim.open(store).status()["done"] if (store / "zarr.json").exists() else 0
+
+
+def assert_same_cube(first, second):
+    cubes = [(side if isinstance(side, mcsim.Results) else mcsim.open(side)).cube for side in (first, second)]
+    cubes = [cube.drop_vars("seconds").load() for cube in cubes]
+    xr.testing.assert_equal(*cubes)
+    assert (cubes[0].status != 0).all()
+
+
+def need(available, reason):
+    """Skip where a tool is absent, except where every test is required."""
+    if not available:
+        (pytest.fail if os.environ.get("MCSIM_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+def need_program(name):
+    need(shutil.which(name), f"{name} is not installed")
+    return shutil.which(name)

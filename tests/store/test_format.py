@@ -1,0 +1,94 @@
+import json
+import math
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mcsim
+from mcsim.store.layout import Layout
+from mcsim.store.schema import VARIABLES
+from tests.helpers import assert_same_cube, write_study
+
+FIXTURE = Path(__file__).parent / "format-1"
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A store of format 1, interrupted. Never regenerate it: every later version must cope with these bytes."""
+    return Path(shutil.copytree(FIXTURE, tmp_path / "project")) / "study.zarr"
+
+
+def test_format_1_opens_whole(released):
+    results = mcsim.open(released)
+    status = results.status()
+    assert (status["ok"], status["error"], status["pending"]) == (11, 1, 8)
+    assert results.cube.estimate.sel(n=4, estimator="mean", rep=0, parameter="mu") == 1.0007723782751394
+    assert results.failures().kind.tolist() == ["ValueError: too large"]
+    assert results.cube.statistic.max() == 8
+
+
+def test_format_1_resumes_and_extends(released):
+    study = released.with_name("study.toml")
+    assert_same_cube(mcsim.resume(released, workers=1), mcsim.run(study, workers=1))
+    study.write_text(study.read_text().replace("[4, 8]", "[2, 4, 8]") + '[estimators.again]\nuse = "mean"\n')
+    assert_same_cube(mcsim.run(study, released, reps=9, workers=1), mcsim.run(study, reps=9, workers=1))
+
+
+def test_a_newer_format_is_refused(released):
+    root = json.loads((released / "zarr.json").read_text())
+    root["attributes"]["format_version"] = 2
+    (released / "zarr.json").write_text(json.dumps(root))
+    for attempt in mcsim.open, mcsim.resume, lambda path: mcsim.run(released.with_name("study.toml"), path):
+        with pytest.raises(mcsim.InputError, match="format version 2.*Upgrade"):
+            attempt(released)
+
+
+def test_reading_a_store_imports_nothing_from_it(released):
+    released.with_name("study.py").write_text("open(__file__ + '.ran', 'w')")
+    results = mcsim.open(released)
+    results.status(), results.summary(), results.failures(), results.report(released.with_name("r.html"))
+    assert not released.with_name("study.py.ran").exists()
+
+
+def test_plain_xarray_reads_a_store_without_warnings(tmp_path):
+    mcsim.run(write_study(tmp_path, ["mean", "resampled"]), tmp_path / "s.zarr", workers=1)
+    script = """
+import json, sys, xarray
+cube = xarray.open_zarr("s.zarr", consolidated=False).load()
+assert "mcsim" not in sys.modules and cube.status.dtype == "int8" and cube.lower.isnull().all()
+assert cube.estimate.sel(estimator="resampled", parameter="top", n=20).notnull().all()
+print(json.dumps([{name: cube[name].dims for name in cube}, cube.attrs]))
+"""
+    done = subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    dims, attributes = json.loads(done.stdout)
+    assert dims == {
+        **{name: ["n", "estimator", "rep", "parameter"] for name in ("estimate", "se", "lower", "upper")},
+        **{name: ["n", "estimator", "rep"] for name in ("status", "seconds")},
+        "truth": ["n", "rep", "parameter"],
+        "statistic": ["n", "estimator", "rep", "statistic_name"],
+    }
+    assert attributes["runs"][0]["versions"]["numpy"] == np.__version__ and attributes["runs"][0]["cpu"]
+
+
+@pytest.mark.parametrize("content", ["file", "folder/data.csv", "folder/log/notes.txt", "folder/zarr.json"])
+def test_a_path_that_is_not_a_store_is_left_alone(tmp_path, content):
+    (tmp_path / content).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / content).write_text("{}")
+    study = write_study(tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(mcsim.InputError, match="not an mcsim store"):
+        mcsim.run(study, tmp_path / content.split("/")[0])
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.parametrize(("estimators", "parameters"), [(1, 1), (3, 3), (10, 12)])
+def test_a_large_study_has_few_files(estimators, parameters):
+    names = {"estimator": map(str, range(estimators)), "parameter": map(str, range(parameters))}
+    layout = Layout.empty("ab").grown({"a": list(range(40)), "b": list(range(50))}, names, 1000).with_chunks()
+    assert sum(len(list(layout.chunk_keys(name, {}))) for name in VARIABLES) < 4000
+    assert math.prod(layout.chunks[dim] for dim in layout.dims("estimate")) * 8 < 2**25
