@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 BENCHMARKS ?= $(filter-out __init__ harness,$(basename $(notdir $(wildcard benchmarks/*.py))))
 FAMILIES ?= $(filter-out __init__,$(basename $(notdir $(wildcard benchmarks/reproduce/*.py))))
 
-.PHONY: run test test-slow test-cluster lint reproduce benchmark
+.PHONY: run test test-slow test-cluster test-walltime test-install lint reproduce benchmark
 
 run: $(VENV)/installed
 	$(BIN)/mcsim run probit-missing
@@ -13,10 +13,16 @@ test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/installed-dev
-	$(BIN)/pytest -m "slow and not slurm"
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
-test-cluster: $(VENV)/installed-dev
-	$(BIN)/pytest -m slurm
+test-cluster: SELECT = slurm and not walltime
+test-walltime: SELECT = walltime
+test-cluster test-walltime: $(VENV)/installed-dev
+	trap 'slurm/local-slurm.sh stop' EXIT; conf=$$(slurm/local-slurm.sh start) && \
+		MCSIM_TEST_SLURM=$$conf $(BIN)/pytest tests/cluster -m "$(SELECT)"
+
+test-install:
+	PYTHON=$(PYTHON) .ci/check-install
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -12,6 +12,10 @@ from mcsim.models.panel.rounds import classify
 from tests.models.panel import reference
 
 
+def fitted_slopes(frame):
+    return panel.fit(frame, "y", ["x1", "x2"], "unit", "time").slopes
+
+
 def against_cvxpy(report, n, t, samples=5):
     ours = framed = theirs = gap = 0.0
     for seed in range(samples):
@@ -20,13 +24,14 @@ def against_cvxpy(report, n, t, samples=5):
         expected = reference.classo(data.y, data.x)[1]
         gap = max(gap, np.abs(slopes[:, None] - expected).max(axis=2).min(axis=1).max())
         ours += best_seconds(partial(panel.classo, data), 30)
-        framed += best_seconds(partial(panel.fit, data.to_frame(), "y", ["x1", "x2"], "unit", "time"), 10)
+        framed += best_seconds(partial(fitted_slopes, data.to_frame()), 30)
         theirs += best_seconds(partial(reference.classo, data.y, data.x), 2)
     report.figure(f"a fit at ({n}, {t})", 1000 * ours / samples, "ms")
     report.figure(f"the same from a DataFrame at ({n}, {t})", 1000 * framed / samples, "ms")
     report.figure(f"the same on cvxpy with Clarabel at ({n}, {t})", 1000 * theirs / samples, "ms")
     report.figure(f"largest difference in slopes at ({n}, {t})", gap, at_most=1e-6)
     report.figure(f"speed-up at ({n}, {t})", theirs / ours, "times", at_least=200)
+    report.figure(f"speed-up from a DataFrame at ({n}, {t})", theirs / framed, "times", at_least=200)
 
 
 def seconds_per_round(n, t=15):

@@ -130,6 +130,9 @@ def _displayed(frame: pd.DataFrame, cube: Cube, request: Request) -> pd.DataFram
         keep = frame["parameter"].isin(request.settings.parameters)
     else:
         keep = ~is_average | (cube.layout.sizes["parameter"] != 1)
+    informative = (frame["n_ok"] > 0) | (frame["n_failed"] > 0)  # as a parameter with no truth has no MSE
+    in_measure = informative.groupby(frame["measure"]).transform("any")
+    keep &= informative.groupby([frame["measure"], frame["parameter"]]).transform("any") | ~in_measure
     return frame[(keep & ~is_time) | (is_time & is_average)]
 
 

@@ -95,7 +95,7 @@ def execute(
         try:
             with (
                 closing(choice.start(job, store)) as backend,
-                closing(Progress(writer.storage if continuing else None, visible)) as progress,
+                closing(Progress(writer.storage, visible)) as progress,
             ):
                 driver = Driver(backend, stop, progress)
                 if continuing:
@@ -104,7 +104,7 @@ def execute(
                     check_unchanged(writer, [batch for outcome in outcomes for batch in outcome.batches], redo)
                     writer.reset(redo)
                 writer.begin(record, experiment._labels, run_record)
-                began, progress.storage = True, writer.storage
+                began = progress.computing = True
                 driver.run(Schedule(experiment, writer, find_gaps(experiment, writer, retry_failed)), writer)
         except Interrupted:
             raise Interrupted(_how_to_continue(writer, experiment, choice, began, retry_failed)) from None

@@ -9,8 +9,7 @@ import numpy as np
 
 from mcsim.store.schema import Batch, Cell
 from mcsim.study.errors import InputError
-from mcsim.study.estimators import Estimator
-from mcsim.study.functions import Function
+from mcsim.study.functions import Estimator, Function
 from mcsim.study.sources import activate, uninstalled_modules
 
 Reps = range | np.ndarray

@@ -24,8 +24,9 @@ FIRST_LINE_SECONDS, LAST_LINE_SECONDS = 10.0, 300.0
 
 
 class Progress:
-    def __init__(self, storage: Storage | None, visible: bool) -> None:
-        self.storage, self._visible = storage, visible
+    def __init__(self, storage: Storage, visible: bool) -> None:
+        self._storage, self._visible = storage, visible
+        self.computing = False  # until then, the shards only check that the code is unchanged
         self._began = time.monotonic()
         self._done = self._failed = 0
         self._recent: deque[tuple[float, int]] = deque(maxlen=30)
@@ -77,8 +78,9 @@ class Progress:
             return
         self._draw_at = elapsed + 0.2
         total, core_seconds = self._done + queue.total_left, queue.seconds_left()
-        left = core_seconds / slots if core_seconds is not None and slots else None
+        left = core_seconds / slots if core_seconds is not None and slots and self.computing else None
         line = f"{self._done / max(total, 1):.0%} of {total:,} estimates, {self._failed:,} failed, "
+        line = line if self.computing else "checking stored results, "
         line += f"{slots} worker{'s' * (slots > 1)}" if slots else "waiting for workers"
         line += f", {facts['waiting']}" if "waiting" in facts else ""
         line += "" if left is None else f", {show_duration(left)} left"
@@ -87,13 +89,13 @@ class Progress:
         elif self._visible and elapsed > self._line_at:
             self._line_at = elapsed + min(elapsed, LAST_LINE_SECONDS)
             print(f"[{show_duration(elapsed)}] {line}", file=sys.stderr, flush=True)
-        if self.storage is not None and elapsed >= self._publish_at:
+        if elapsed >= self._publish_at:
             self._publish_at = elapsed + PUBLISH_SECONDS
             self._recent.append((elapsed, self._done))
             since, done_then = self._recent[0]
             rate = (self._done - done_then) / (elapsed - since) if elapsed > since else None
             state = {"workers": slots, "estimates_per_second": rate, "seconds_left": left}
-            self.storage.write(PROGRESS_FILE, as_json(state))
+            self._storage.write(PROGRESS_FILE, as_json(state))
 
     def close(self) -> None:
         if self._bar is not None:

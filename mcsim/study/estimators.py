@@ -3,24 +3,16 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mcsim.study.errors import InputError
-from mcsim.study.functions import Function, find_function
+from mcsim.study.functions import Estimator, Function, find_function
 from mcsim.study.grid import distinct_values
 from mcsim.study.settings import MAX_ESTIMATORS, Problems
 from mcsim.study.signatures import Signature
 from mcsim.study.values import show
-
-
-@dataclass(frozen=True)
-class Estimator:
-    function: Function
-    options: dict[str, Any]
-    takes_rng: bool
 
 
 def unwrap(reference: Any) -> tuple[Any, dict[str, Any]]:

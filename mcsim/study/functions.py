@@ -36,6 +36,13 @@ class Function:
         return getattr(importlib.import_module(str(self.module)), self.name)
 
 
+@dataclass(frozen=True)
+class Estimator:
+    function: Function
+    options: dict[str, Any]
+    takes_rng: bool
+
+
 def families() -> list[str]:
     folder = Path(__file__).parents[1] / "models"
     return [module.name for module in pkgutil.iter_modules([str(folder)]) if not module.name.startswith("_")]

@@ -38,6 +38,7 @@ class SlurmBackend(DaskBackend):
             stack.callback(workspace.remove_secrets)
             stack.callback(release_jobs)
             self._cluster = stack.enter_context(_start_scheduler(profile.network, workspace))
+            self._fleet.address = self._cluster.scheduler_address
             super().__init__(job, stack.enter_context(Client(self._cluster, set_as_default=False)))
             self._cleanup = stack.pop_all()  # the workers go too, so there is no plugin to take back
 

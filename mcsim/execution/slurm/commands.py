@@ -67,16 +67,35 @@ def _call(*command: str, script: str = "") -> str:
         raise SlurmError(f"{command[0]} gave no answer in {_COMMAND_SECONDS} s. Is SLURM's controller up?") from None
     if done.returncode:
         raise SlurmError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
-    return done.stdout
+    return done.stderr if "--test-only" in command else done.stdout
 
 
 def check_request(script: str, table: str) -> None:
     """Ask SLURM whether the job could ever run, without submitting it."""
+    refusal = f"SLURM refuses the job in the profile's [{table}]. Change it."
     try:
-        _call("sbatch", "--test-only", script=script)
+        answer = _call("sbatch", "--test-only", script=script)
     except SlurmError as error:
-        if not _TEMPORARY.search(str(error)):
-            raise InputError(f"SLURM refuses the job in the profile's [{table}]. Change it.\n{error}") from None
+        if _TEMPORARY.search(str(error)):
+            return
+        raise InputError(f"{refusal}\n{error}") from None
+    # sbatch accepts a job that is too long for its partition, and leaves it pending for ever. A QOS can lift the limit.
+    partition = re.search(r" in partition (\S+)", answer)
+    asked = re.findall(r"^#SBATCH (?:-t |--time=)([\d:-]+)$", script, re.MULTILINE)
+    if partition and asked and not re.search(r"^#SBATCH (--qos|-q|--reservation)", script, re.MULTILINE):
+        limit = _call("sinfo", "--noheader", "--all", f"--partition={partition[1]}", "--format=%l").strip()
+        if re.fullmatch(r"[\d:-]+", limit) and _seconds(asked[-1]) > _seconds(limit):
+            raise InputError(
+                f"{refusal}\nPartitionTimeLimit: {partition[1]} allows {limit}, and the walltime is {asked[-1]}."
+            )
+
+
+def _seconds(walltime: str) -> int:
+    """SLURM writes M, M:S, H:M:S, D-H, D-H:M or D-H:M:S."""
+    days, _, clock = walltime.rpartition("-")
+    parts = [int(part) for part in clock.split(":")]
+    units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
 
 
 def sbatch(script: str) -> str:

@@ -14,6 +14,7 @@ from mcsim.study.errors import RunError
 log = logging.getLogger("mcsim")
 
 STARTUP_SECONDS = 600
+BLOCKED_SECONDS = 10  # a job's first reason for waiting can be wrong
 OUTAGE_SECONDS = 900
 SUBMISSIONS_PER_ROUND = 25
 FRUITLESS_ROUNDS = 3
@@ -23,10 +24,12 @@ _NOT_ITS_FAULT = {"CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL"}
 class Fleet:
     def __init__(self, request: WorkerJob, script: str, workspace: Workspace) -> None:
         self._request, self._script, self._workspace = request, script, workspace
+        self.address = ""  # the scheduler's, for messages
         self.jobs: dict[str, QueuedJob] = {}
         self._known: set[str] = set()
         self._connected: set[str] = set()
         self._running_since: dict[str, float] = {}
+        self._blocked_since: dict[str, float] = {}
         self._shards_finished = 0
         self._fruitless = 0  # jobs that have ended badly since a shard last finished
         self._failing_since: float | None = None
@@ -61,7 +64,9 @@ class Fleet:
                 self._track(job)
         for job_id in list(self.jobs):
             self.jobs[job_id] = job = listed.get(job_id) or QueuedJob(job_id, "", "ENDED", "")
-            if job.can_never_start:
+            if not job.can_never_start:
+                self._blocked_since.pop(job_id, None)
+            elif time.monotonic() - self._blocked_since.setdefault(job_id, time.monotonic()) > BLOCKED_SECONDS:
                 raise RunError(
                     f"SLURM will never start worker job {job_id}: {job.reason}. Change [slurm] in the profile."
                 )
@@ -78,7 +83,7 @@ class Fleet:
         tail = self._workspace.log_tail("worker", job.id)
         if not self._connected and self._fruitless >= min(self._request.jobs, FRUITLESS_ROUNDS):
             raise RunError(
-                f"worker job {job.id} started ({job.state}) but never reached the scheduler. "
+                f"worker job {job.id} started ({job.state}) but never reached the scheduler at {self.address}. "
                 f"Check `setup`, `python` and [network] in the profile.\n{tail}"
             )
         if self._fruitless > FRUITLESS_ROUNDS * self._request.jobs:

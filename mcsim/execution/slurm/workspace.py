@@ -41,7 +41,7 @@ class Workspace:
         path = self.folder / f"{role}-{job_id}.log"
         if not path.is_file():
             return f"It left no log at {path}. Is that folder on a file system that the nodes share?"
-        text = [line for line in path.read_text(errors="replace").splitlines() if " - INFO - " not in line]
+        text = path.read_text(errors="replace").splitlines()
         return "\n".join([f"The end of {path}:", *(f"  {line}" for line in text[-lines:])])
 
     def write_private(self, path: Path, content: bytes) -> None:

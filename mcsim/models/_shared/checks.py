@@ -38,7 +38,8 @@ def as_floats(name: str, values: Any, ndim: int, *, allow_missing: bool = False)
     """A C-ordered float vector (ndim 1) or matrix (ndim 2). One column and a vector stand for each other."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
+            plain = values.to_numpy()
+            values = plain if plain.dtype.kind in "biuf" else values.to_numpy(dtype=float, na_value=np.nan)
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers ({error}). Convert or recode it.") from None
@@ -82,18 +83,18 @@ def check_columns(data: Any, columns: Iterable[Any]) -> None:
     for column in columns:
         if column not in data.columns:
             raise InputError(f"data has no column {column!r}. {suggest(column, data.columns)}")
-        if list(data.columns).count(column) > 1:
+        if not data.columns.is_unique and list(data.columns).count(column) > 1:
             raise InputError(f"data has several columns named {column!r}. Rename or drop all but one.")
 
 
 def drop_missing(data: pd.DataFrame, columns: Sequence[Any]) -> tuple[pd.DataFrame, int]:
     """The rows that are complete in `columns`, and the number dropped, which is also announced."""
-    absent = data[list(dict.fromkeys(columns))].isna()
-    dropped = absent.any(axis=1).to_numpy()
+    absent = {name: np.asarray(pd.isna(data[name].array)) for name in columns}
+    dropped = np.logical_or.reduce([np.zeros(len(data), dtype=bool), *absent.values()])
     count = int(dropped.sum())
     if count == len(data):
         raise InputError(f"no row has a value in all of {', '.join(map(str, columns))}. Check those columns.")
     if count:
-        names = ", ".join(str(name) for name in absent.columns[absent.any()])
+        names = ", ".join(str(name) for name, missing in absent.items() if missing.any())
         notice(f"dropped {count} of {len(data)} rows with missing values in {names}.")
     return (data[~dropped] if count else data), count

@@ -8,23 +8,28 @@ import pandas as pd
 
 from mcsim.models._shared.checks import as_floats, check_columns
 from mcsim.study.errors import InputError
+from mcsim.study.values import natural_key
 
 
 @dataclass(frozen=True)
 class LongPanel:
-    """Rows sorted by unit and then time. `unit_codes` and `time_codes` are positions in `units` and `times`."""
+    """`order` sorts the rows by unit and then time. The codes, in that order, are positions in `units` and `times`."""
 
-    rows: pd.DataFrame
+    data: pd.DataFrame
+    order: np.ndarray
     units: pd.Index
     times: pd.Index
     unit_codes: np.ndarray
     time_codes: np.ndarray
 
+    def sorted_values(self, column: Any) -> np.ndarray:
+        return as_floats(str(column), self.data[column], 1, allow_missing=True)[self.order]
+
     def wide(self, column: Any) -> np.ndarray:
         """A times x units matrix, NaN where there is no row."""
-        check_columns(self.rows, [column])
+        check_columns(self.data, [column])
         table = np.full((len(self.times), len(self.units)), np.nan)
-        table[self.time_codes, self.unit_codes] = as_floats(str(column), self.rows[column], 1, allow_missing=True)
+        table[self.time_codes, self.unit_codes] = self.sorted_values(column)
         return table
 
 
@@ -32,7 +37,10 @@ def long_panel(data: pd.DataFrame, unit: Any, time: Any) -> LongPanel:
     check_columns(data, [unit, time])
     unit_codes, units = _codes(data, unit)
     time_codes, times = _codes(data, time)
-    order = np.lexsort((time_codes, unit_codes))
+    if times.dtype.kind == "O":
+        in_order = calendar(data[time]).rename(time)
+        time_codes, times = in_order.get_indexer(times)[time_codes], in_order
+    order = np.argsort(unit_codes * len(times) + time_codes, kind="stable")
     unit_codes, time_codes = unit_codes[order], time_codes[order]
     repeated = np.flatnonzero((np.diff(unit_codes) == 0) & (np.diff(time_codes) == 0))
     if repeated.size:
@@ -40,11 +48,25 @@ def long_panel(data: pd.DataFrame, unit: Any, time: Any) -> LongPanel:
         raise InputError(
             f"data has {repeated.size} duplicate ({unit}, {time}) rows, the first at {first}. Keep one row for each."
         )
-    return LongPanel(data.iloc[order], units, times, unit_codes, time_codes)
+    return LongPanel(data, order, units, times, unit_codes, time_codes)
+
+
+def calendar(times: pd.Series) -> pd.Index:
+    """The distinct times in order. Numbers within text count as numbers, so that "t2" comes before "t10"."""
+    labels = pd.Index(pd.factorize(times, sort=True)[1])
+    ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.cat.ordered
+    if ordered or not all(isinstance(label, str) for label in labels):
+        return labels
+    return pd.Index(sorted(labels, key=natural_key))
 
 
 def _codes(data: pd.DataFrame, column: Any) -> tuple[np.ndarray, pd.Index]:
-    codes, labels = pd.factorize(data[column], sort=True)
+    codes, labels = pd.factorize(_plain(data[column]), sort=True)
     if missing := int((codes < 0).sum()):
         raise InputError(f"{column} is missing in {missing} rows. Drop or label those rows.")
     return codes, pd.Index(labels, name=column)
+
+
+def _plain(column: pd.Series) -> Any:
+    """Numbers are factorised much faster without their Series."""
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf" else column

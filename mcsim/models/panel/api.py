@@ -47,25 +47,19 @@ def fit(
     best = choose(candidates)
     if others := sum(not candidate.converged for candidate in candidates if candidate is not best):
         notice(f"{others} of the {len(candidates) - 1} fits that were not chosen did not converge. See .selection.")
-    if best.count > 1 and len(separated := loss.panel.units[np.isnan(loss.unit_slopes[:, 0])]):
+    if best.count > 1 and (infinite := np.isnan(loss.unit_slopes[:, 0])).any():
+        separated = loss.panel.units[infinite]
         notice(f"the regressors predict the outcome perfectly in {name_units(separated)}: classified by likelihood.")
 
-    grouped = best.grouped
-    order = np.lexsort((grouped.slopes[:, 0], grouped.sizes == 0))
-    index, columns = pd.RangeIndex(1, best.count + 1, name="group"), pd.Index(panel.regressors)
-    membership = pd.Series(np.argsort(order)[grouped.labels] + 1, loss.panel.units, name="group")
-    unit_slopes = pd.DataFrame(loss.unit_slopes, loss.panel.units, columns)
-    if len(membership) < len(panel.units):
-        membership, unit_slopes = membership.astype("Int64").reindex(panel.units), unit_slopes.reindex(panel.units)
     return PanelFit(
-        slopes=pd.DataFrame(grouped.slopes[order], index, columns),
-        se=pd.DataFrame(grouped.se[order], index, columns),
-        groups=membership,
-        sizes=pd.Series(grouped.sizes[order], index, name="units"),
-        unit_slopes=unit_slopes,
-        selection=pd.DataFrame([_row(candidate) for candidate in candidates]),
+        _grouped=best.grouped,
+        _unit_slopes=loss.unit_slopes,
+        _classified=loss.panel.units,
+        _units=panel.units,
+        _regressors=panel.regressors,
+        _tried=[_row(candidate) for candidate in candidates],
         method=loss.method,
-        instrumented=tuple(str(name) for name in columns if panel.instruments and name not in panel.instruments),
+        instrumented=tuple(str(x) for x in panel.regressors if panel.instruments and x not in panel.instruments),
         bias_correction=bool(bias_correction),
         c=best.c,
         penalty=best.penalty,

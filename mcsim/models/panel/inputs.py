@@ -1,14 +1,13 @@
 """From a user's DataFrame and options to checked arrays."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mcsim.models._shared.checks import as_floats, check_columns, drop_missing, notice
-from mcsim.models._shared.longpanel import long_panel
+from mcsim.models._shared.checks import check_columns, drop_missing, notice
+from mcsim.models._shared.longpanel import calendar, long_panel
 from mcsim.models.panel.stacked import Stacked
 from mcsim.study.errors import InputError
 
@@ -55,19 +54,18 @@ def stack_frame(
         notice(f"no complete row is left for {name_units(lost)}.")
     panel = long_panel(complete, unit, time)
     period = panel.time_codes
-    if dropped or panel.times.dtype.kind == "O":  # a period whose rows were all dropped is still a gap
-        period = _calendar(data[time]).get_indexer(panel.times)[period]
-    order = np.lexsort((period, panel.unit_codes))
+    if dropped:  # a period whose rows were all dropped is still a gap
+        period = calendar(data[time]).get_indexer(panel.times)[period]
 
     def matrix(names: list[Any]) -> np.ndarray:
-        values = np.empty((len(order), len(names)))
+        values = np.empty((len(period), len(names)))
         for at, name in enumerate(names):
-            values[:, at] = as_floats(str(name), panel.rows[name], 1)[order]
+            values[:, at] = panel.sorted_values(name)
         return values
 
     starts = np.searchsorted(panel.unit_codes, np.arange(len(panel.units) + 1))
     y, x, z = matrix([outcome]), matrix(regressors), matrix(instruments)
-    return Stacked(y, x, z, period[order], starts, panel.units, outcome, regressors, instruments), dropped
+    return Stacked(y, x, z, period, starts, panel.units, outcome, regressors, instruments), dropped
 
 
 def _names(role: str, given: Any, outcome: Any) -> list[Any]:
@@ -79,17 +77,3 @@ def _names(role: str, given: Any, outcome: Any) -> list[Any]:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{role} has {repeated[0]!r} more than once. List each once.")
     return names
-
-
-def _calendar(times: pd.Series) -> pd.Index:
-    """The distinct times in order. Numbers within text count as numbers, so that "t2" comes before "t10"."""
-    labels = pd.Index(pd.factorize(times, sort=True)[1])
-    if not all(isinstance(label, str) for label in labels):
-        return labels
-    if isinstance(times.dtype, pd.CategoricalDtype) and times.cat.ordered:
-        return labels
-
-    def parts(label: str) -> list[Any]:
-        return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", label))]
-
-    return pd.Index(sorted(labels, key=parts))

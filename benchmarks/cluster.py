@@ -1,0 +1,94 @@
+"""The dask backend: its cost against the local one, and how many cores one driver can feed."""
+
+import asyncio
+import logging
+import multiprocessing
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import dask
+import numpy as np
+from distributed import Client, LocalCluster, Worker
+
+import mcsim
+from benchmarks.harness import Report, study_seconds
+from mcsim.execution import dask_backend, sharding
+from mcsim.execution.job import Outcome
+from mcsim.store.schema import Batch
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+WORKERS, SLOTS_EACH, SLEEP, SHARD_REPS, SHARDS = 100, 10, 0.5, 20, 20_000
+
+
+def cluster(workers):
+    options = {"scheduler_kwargs": {"dashboard": False}, "worker_dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **LOOPBACK, **options)
+
+
+async def sleeping_shard(plugin_name, shard):
+    """Stands in for a worker's computation alone. Scheduling, transfer and commits are all real."""
+    await asyncio.sleep(SLEEP)
+    shape, rng = (len(shard.estimators), len(shard.reps)), np.random.default_rng(shard.reps[0])
+    arrays = {"estimate": rng.normal(size=(*shape, 3)), "se": rng.random((*shape, 3)), "truth": np.ones((shape[1], 3))}
+    arrays |= {"status": np.ones(shape, "int8"), "seconds": rng.random(shape)}
+    batch = Batch(shard.cell, np.array(shard.reps), shard.estimators, arrays, ("a", "b", "c"))
+    return Outcome([batch], sharding.shard_seconds(WORKERS * SLOTS_EACH) / SHARD_REPS, 0)
+
+
+def host_workers(address):
+    async def serve():
+        workers = [Worker(address, nthreads=SLOTS_EACH, memory_limit=0, **LOOPBACK) for _ in range(WORKERS)]
+        await asyncio.gather(*workers)
+        await asyncio.gather(*(worker.finished() for worker in workers))
+
+    logging.disable(logging.CRITICAL)
+    with dask.config.set(
+        {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.interval": "1h"}
+    ):
+        asyncio.run(serve())
+
+
+def shards_per_second():
+    """The scheduler is in the driver's process, as on SLURM. The workers share the other core."""
+    estimators = dict.fromkeys("xyz", len)
+    study = mcsim.Experiment(
+        lambda rng, n: None, grid={"n": range(10)}, estimators=estimators, reps=SHARDS * SHARD_REPS // 10, seed=1
+    )
+    with cluster(0) as scheduler, Client(scheduler) as client, tempfile.TemporaryDirectory() as folder:
+        host = multiprocessing.get_context("spawn").Process(target=host_workers, args=[scheduler.scheduler_address])
+        host.start()
+        try:
+            client.wait_for_workers(WORKERS, timeout=120)
+            submit = dask_backend.DaskBackend.submit
+            with (
+                mock.patch.object(dask_backend, "run_shard", sleeping_shard),
+                mock.patch.object(sharding, "MIN_SHARD_SECONDS", 1),  # shards keep their size to the end
+                mock.patch.object(dask_backend.DaskBackend, "submit", autospec=True, side_effect=submit) as counted,
+            ):
+                began = time.perf_counter()
+                results = mcsim.run(study, Path(folder) / "s.zarr", client=client, progress=False)
+                seconds = time.perf_counter() - began
+            assert results.status()["complete"]
+            return counted.call_count / seconds
+        finally:
+            host.kill()
+
+
+def main():
+    report = Report("The dask backend")
+    rate = shards_per_second()
+    report.figure(f"shards per second, {WORKERS} workers with {WORKERS * SLOTS_EACH:,} sleeping slots", rate)
+    report.figure("cores that this feeds with 30 s shards", 30 * rate, at_least=5000)
+    local = study_seconds("probit-missing")
+    with cluster(2) as two_cores:
+        remote = study_seconds("probit-missing", "--scheduler", two_cores.scheduler_address)
+    report.figure("probit-missing on 2 cores, local", local, "s")
+    report.figure("probit-missing on 2 cores, dask", remote, "s")
+    report.figure("ratio", remote / local, at_most=1.1)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""Summarising a large cube: time, and memory against the number of cells."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import mcsim
+from benchmarks.harness import Report, measure_process
+from mcsim.store.schema import Batch
+from mcsim.store.writer import open_writer
+from mcsim.study.record import to_record
+
+ESTIMATORS, REPS = ("a", "b"), 5000
+
+
+def write_store(path, cells):
+    study = mcsim.Experiment(
+        lambda rng, n: None, grid={"n": range(cells)}, estimators=dict.fromkeys(ESTIMATORS, len), reps=REPS, seed=1
+    )
+    rng, shape = np.random.default_rng(1), (len(ESTIMATORS), REPS)
+
+    def batch(cell):
+        arrays = {"estimate": rng.normal(size=(*shape, 1)), "se": rng.uniform(0.9, 1.1, (*shape, 1))}
+        arrays |= {"truth": np.zeros((REPS, 1)), "status": np.ones(shape, "int8"), "seconds": rng.random(shape)}
+        return Batch((cell,), np.arange(REPS), ESTIMATORS, arrays, ("mu",))
+
+    with open_writer(path, study.grid) as writer:
+        writer.begin(to_record(study, path), study._labels)
+        for first in range(0, cells, 100):
+            writer.commit([batch(cell) for cell in range(first, min(first + 100, cells))])
+
+
+def main():
+    report = Report("mcsim summary --format csv (mean, bias, sd, mse, rmse), start-up included")
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        for cells in (100, 1000):
+            write_store(store := Path(folder) / f"{cells}.zarr", cells)
+            seconds, peak, _ = min(
+                measure_process("-m", "mcsim", "summary", store, "--format", "csv") for _ in range(3)
+            )
+            report.figure(f"{cells * len(ESTIMATORS) * REPS:,} estimates in {cells:,} cells", seconds, "s", at_most=5)
+            report.figure("peak memory", peak, "MB")
+            peaks.append(peak)
+    report.figure("memory for ten times the cells, as a ratio", peaks[1] / peaks[0], at_most=1.2)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
