@@ -1,0 +1,46 @@
+"""Bounds on treatment effects from marginal treatment responses (Mogstad, Santos and Torgovitsky 2018).
+
+`fit` chains seven steps on the output of `collapse`: `estimate_propensity`, `ivlike_moments`, `mtr_basis` with
+`shape_restrictions`, `target_constants`, `moment_constants`, `minimise_criterion` and `solve_bounds`.
+"""
+
+from mcsim.models.mte.api import Steps, fit
+from mcsim.models.mte.cells import collapse
+from mcsim.models.mte.dgps import ChoiceData, binary_choice
+from mcsim.models.mte.estimators import bounds
+from mcsim.models.mte.moments import Moments, ivlike_moments
+from mcsim.models.mte.mtrs import mtr_basis
+from mcsim.models.mte.partial import minimise_criterion, solve_bounds
+from mcsim.models.mte.point import point_estimate
+from mcsim.models.mte.programs import SolverError
+from mcsim.models.mte.propensity import Propensity, estimate_propensity
+from mcsim.models.mte.result import MteFit
+from mcsim.models.mte.shape import shape_restrictions
+from mcsim.models.mte.systems import moment_constants, regression_constants
+from mcsim.models.mte.targets import CustomTarget, GeneralizedLate, Late, target_constants
+
+__all__ = [
+    "ChoiceData",
+    "CustomTarget",
+    "GeneralizedLate",
+    "Late",
+    "Moments",
+    "MteFit",
+    "Propensity",
+    "SolverError",
+    "Steps",
+    "binary_choice",
+    "bounds",
+    "collapse",
+    "estimate_propensity",
+    "fit",
+    "ivlike_moments",
+    "minimise_criterion",
+    "moment_constants",
+    "mtr_basis",
+    "point_estimate",
+    "regression_constants",
+    "shape_restrictions",
+    "solve_bounds",
+    "target_constants",
+]
