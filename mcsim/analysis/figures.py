@@ -58,7 +58,8 @@ def panel_grid(titles: Sequence[str], across: int | None = None) -> tuple[Figure
     across = across if across and 1 < across <= 6 else 2 if len(titles) == 4 else min(len(titles), 3)
     down = math.ceil(len(titles) / across)
     width, height = (6.4, 3.6) if len(titles) == 1 else (3.9 if across == 2 else 3.2, 2.5)
-    figure = Figure(figsize=(width * across, height * down + 1.0), layout="constrained", dpi=130)
+    figure = Figure(figsize=(width * across, height * down + 1.0), dpi=130)
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.1)
     axes = [figure.add_subplot(down, across, at + 1) for at in range(len(titles))]
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(textwrap.fill(plain(title), int(width * 13)))

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from mcsim.analysis.figures import Figure, finish, legend, look, panel_grid
-from mcsim.analysis.request import AVERAGE, Request, estimator_order
+from mcsim.analysis.request import AVERAGE, SIGNED, Request, estimator_order
 from mcsim.analysis.summary import summarise
 from mcsim.analysis.tables import TITLES
 from mcsim.store.cube import Cube
@@ -33,8 +33,8 @@ def plot_measure(cube: Cube, request: Request, x: str | None) -> Figure:
     request.statistics = name == "mean" and "parameter" in request.keep
     summary = summarise(cube, request)
     frame = summary.frame[np.isfinite(summary.frame["value"])]
-    if "parameter" not in request.keep:  # biases of opposite signs would cancel in an average
-        averaged = name == "seconds" or (name not in ("mean", "bias", "median_bias") and layout.sizes["parameter"] > 1)
+    if "parameter" not in request.keep:
+        averaged = name == "seconds" or (name not in SIGNED and layout.sizes["parameter"] > 1)
         frame = frame[(frame["parameter"] == AVERAGE) == averaged]
     varying = [axis for axis in layout.axes if frame[axis].nunique() > 1]
     x = x or ("n" if "n" in varying else max(varying, key=lambda axis: frame[axis].nunique(), default="estimator"))
@@ -56,14 +56,15 @@ def plot_measure(cube: Cube, request: Request, x: str | None) -> Figure:
         if reference is not None:
             ax.axhline(reference, color="#888888", linewidth=0.8, zorder=0)
         if log_log:
-            _show_rates(ax, part, x, looks)
+            _show_rates(ax, part, x, looks, named=len(panels) == 1)
         if numeric and part[x].nunique() <= 8:
             ax.set_xticks(part[x].unique(), [f"{value:g}" for value in part[x].unique()])
     only = frame["parameter"].iloc[0] if "parameter" not in facets and name != "seconds" else None
     title = label + ("" if only is None else ", averaged over parameters" if only == AVERAGE else f" of {only}")
     notes = [f"{'Bands' if numeric else 'Bars'} are 95% Monte Carlo intervals."]
     notes += ["Rates are slopes on the log-log scale."] * log_log
-    return finish(figure, title, notes + summary.notes + summary.warnings[:2], {} if x == "estimator" else looks)
+    already_named = x == "estimator" or (log_log and len(panels) == 1)
+    return finish(figure, title, notes + summary.notes + summary.warnings[:2], {} if already_named else looks)
 
 
 def _draw_lines(ax: Any, frame: pd.DataFrame, x: str, looks: dict[str, Any]) -> None:
@@ -87,7 +88,7 @@ def _draw_points(ax: Any, frame: pd.DataFrame, x: str, looks: dict[str, Any]) ->
     ax.set_xlim(-0.5, len(places) - 0.5)
 
 
-def _show_rates(ax: Any, frame: pd.DataFrame, x: str, looks: dict[str, Any]) -> None:
+def _show_rates(ax: Any, frame: pd.DataFrame, x: str, looks: dict[str, Any], named: bool) -> None:
     ax.set(xscale="log", yscale="log")
     low, high = frame["value"].min(), frame["value"].max()
     ax.set_ylim(low / 1.4, high * 1.4)  # a band that reaches zero would stretch the axis without end
@@ -98,10 +99,10 @@ def _show_rates(ax: Any, frame: pd.DataFrame, x: str, looks: dict[str, Any]) -> 
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
-    rates = [
-        (f"rate {fitted_rate(line[x].to_numpy(float), line['value'].to_numpy()):.2f}", looks[estimator])
-        for estimator, line in frame.groupby("estimator", sort=False)
-        if len(line) > 1
-    ]
-    if rates:
-        legend(ax, rates, fontsize=7.5, loc="best", labelspacing=0.2)
+    entries = []
+    for estimator, line in frame.groupby("estimator", sort=False):
+        rate = [f"rate {fitted_rate(line[x].to_numpy(float), line['value'].to_numpy()):.2f}"] if len(line) > 1 else []
+        if words := [estimator] * named + rate:
+            entries.append((": ".join(words), looks[estimator]))
+    if entries:
+        legend(ax, entries, fontsize=9 if named else 7.5, loc="best", labelspacing=0.2)

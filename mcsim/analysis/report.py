@@ -95,7 +95,9 @@ def _tables(cube: Cube, request: Request, summary: Summary) -> str:
     frame = summary.frame
     has_values = frame.groupby("measure")["value"].transform("count") > 0
     shown = Summary(frame[has_values] if has_values.any() else frame, summary.notes, [])
-    return f'<div class="scroll numbers">{build_table(cube, shown, request, None, None).render("html")}</div>'
+    table = build_table(cube, shown, request, None, None)
+    # The notes go first: under the last of several tables, nobody would find them.
+    return f'{as_html([], table._notes())}<div class="scroll numbers">{as_html(table._panels, [])}</div>'
 
 
 def _plots(cube: Cube, summary: Summary, options: Mapping[str, Any]) -> Iterator[str]:

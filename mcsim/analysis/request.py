@@ -15,6 +15,7 @@ from mcsim.study.settings import SummarySettings, check_measure, validated
 from mcsim.study.values import identity, show
 
 AVERAGE = "average"
+SIGNED = ("mean", "bias", "median_bias")  # opposite signs cancel in their average, so it is shown only on request
 DEFAULT_MEASURES = ("mean", "bias", "sd", "mse", "rmse")
 
 MeasureSpec = str | Callable[..., float]

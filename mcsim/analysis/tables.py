@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mcsim.analysis.formats import RENDERERS, Panel, safe_csv, tidy_json
-from mcsim.analysis.request import AVERAGE, Request
+from mcsim.analysis.request import AVERAGE, SIGNED, Request
 from mcsim.analysis.summary import Summary
 from mcsim.store.cube import Cube
 from mcsim.study.errors import InputError, suggest
@@ -50,8 +50,11 @@ class Table:
         check_format(format)
         if format in ("csv", "json"):
             return (safe_csv if format == "csv" else tidy_json)(self._summary.frame)
+        return RENDERERS[format](self._panels, self._notes())
+
+    def _notes(self) -> list[str]:
         notes = ["Monte Carlo standard errors are in parentheses.", *self._summary.notes]
-        return RENDERERS[format](self._panels, [" ".join(notes), *self._summary.warnings])
+        return [" ".join(notes), *self._summary.warnings]
 
     def __repr__(self) -> str:
         return self.render()
@@ -129,7 +132,8 @@ def _displayed(frame: pd.DataFrame, cube: Cube, request: Request) -> pd.DataFram
     if request.settings.parameters and frame["parameter"].isin(request.settings.parameters).any():
         keep = frame["parameter"].isin(request.settings.parameters)
     else:
-        keep = ~is_average | (cube.layout.sizes["parameter"] != 1)
+        parameters = cube.layout.sizes["parameter"]
+        keep = ~is_average | (parameters == 0) | ((parameters > 1) & ~frame["measure"].isin(SIGNED))
     informative = (frame["n_ok"] > 0) | (frame["n_failed"] > 0)  # as a parameter with no truth has no MSE
     in_measure = informative.groupby(frame["measure"]).transform("any")
     keep &= informative.groupby([frame["measure"], frame["parameter"]]).transform("any") | ~in_measure

@@ -116,7 +116,7 @@ def test_the_measure_plot_shows_the_rate_of_convergence():
     estimate = draws / sizes[:, None, None, None] ** np.array([0.5, 1 / 3])[:, None, None]
     (ax,) = results_from(estimate, cells=list(sizes)).plot(measure="rmse").axes
     assert (ax.get_xscale(), ax.get_yscale(), len(ax.collections)) == ("log", "log", 2)
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["rate -0.50", "rate -0.33"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a: rate -0.50", "b: rate -0.33"]
 
 
 def test_the_zip_plot_states_the_coverage():
