@@ -102,8 +102,8 @@ class LinearProgram(Program):
         else:
             budget = self._costs @ self._errors * (1 + tolerance) + slack
             unit = max(self._cost_unit(), budget)
-            # An error so dear that the whole budget buys none of it is held, as its cost would swamp the others'.
-            held = (self._costs > 1e3 * unit) & (budget < 1e-8 * self._costs)
+            # An error so dear that the whole budget buys next to none is held, as its cost would swamp the rest.
+            held = (self._costs > 1e3 * self._cost_unit()) & (self._costs > min(1e6 * unit, 1e8 * budget))
             self._prices = ~held * self._costs / unit
             for column, cost in zip(self._columns[self._size :], self._prices, strict=True):
                 self._model.changeCoeff(0, column, cost)
