@@ -93,17 +93,20 @@ def basque():
 def tables(case):
     """The raw predictors and the outcomes to fit, with a column per unit, from the arguments of `synth.fit`."""
     data, unit, time = case["data"], case["unit"], case["time"]
-    means = [data[data[time].between(*span)].groupby(unit)[column].mean() for column, *span in case["predictors"]]
-    outcomes = data[data[time] < case["treatment_time"]].pivot(index=time, columns=unit, values=case["outcome"])
-    return pd.DataFrame(means).reset_index(drop=True), outcomes.loc[slice(*case.get("fit_period", [None]))]
+    wide = data.pivot(index=time, columns=unit)
+    outcomes = wide[case["outcome"]][wide.index < case["treatment_time"]].loc[slice(*case.get("fit_period", [None]))]
+    # Summed in time order, as the fit does: `kkt_violation` would notice a mean that differed in its last bit.
+    windows = [np.array(wide[column].loc[first:last], order="C") for column, first, last in case["predictors"]]
+    return pd.DataFrame([np.nanmean(window, axis=0) for window in windows], columns=outcomes.columns), outcomes
 
 
 def differences(case):
     """Each donor's standardised predictors and its outcomes, less the treated unit's."""
     predictors, outcomes = tables(case)
-    predictors = predictors.div(predictors.std(axis=1).replace(0, 1), axis=0)
-    treated = case["treated"]
-    return [np.array(t.drop(columns=treated).sub(t[treated], axis=0), order="C") for t in (predictors, outcomes)]
+    spread, treated = predictors.std(axis=1).replace(0, 1), case["treated"]
+    predictors, outcomes = (table.drop(columns=treated).sub(table[treated], axis=0) for table in (predictors, outcomes))
+    # Dividing first would leave rounding errors of 1e-14, which `kkt_violation` magnifies by 1e8.
+    return np.array(predictors.div(spread, axis=0), order="C"), np.array(outcomes, order="C")
 
 
 def kkt_violation(predictors, importance, weights):

@@ -53,6 +53,7 @@ def test_every_units_weights_are_optimal_in_exact_arithmetic(load):
     for unit, result in synth.fit(**case).placebos().fits.items():
         predictors, outcomes = differences(case | {"treated": unit})
         weights = result.weights.to_numpy()
+        assert kkt_violation(predictors, result.importance, weights) < 1e-6
         if result.inside_hull:
             assert np.abs(predictors @ weights).max() < 1e-13
         else:
