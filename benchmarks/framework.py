@@ -19,7 +19,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 def batch(first, last):
-    return [np.random.default_rng([1, rep]).normal(1.0, 1.0, 100).mean() for rep in range(first, last)]
+    return [np.random.default_rng(rep).normal(1.0, 1.0, 100).mean() for rep in range(first, last)]
 
 batches = Parallel(n_jobs=2)(delayed(batch)(first, first + 10_000) for first in range(0, 1_000_000, 10_000))
 print(np.mean((np.concatenate(batches) - 1) ** 2))

@@ -1,5 +1,6 @@
 """What a reader must know beside a table: failures, unfinished work, trimming, and MSEs that rest on a few draws."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from mcsim.store.cube import Cube
 from mcsim.store.schema import FAILED, Cell, Status
 from mcsim.study.values import show, show_cell
 
-# Under normal errors, the top 1% of 30 or more draws (at most 5) almost never make up half of an MSE.
+# Under normal errors, the largest one in 30 draws (and at most 5) almost never make up half of an MSE.
 DOMINANT_SHARE, FEW, MIN_DRAWS = 0.5, 5, 30
 MAX_LISTED = 8
 
@@ -22,13 +23,21 @@ class Caveats:
         self._dominated: list[str] = []
         self._dominated_count = 0
         self._uneven = False
+        self._incomplete = 0  # successes that lack one of their estimator's parameters
+        self._unscored: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # the parameters given, and those with a truth
 
     def observe(
-        self, cells: Sequence[Cell], wanted: np.ndarray, status: np.ndarray, draws: Draws, present: np.ndarray
+        self, cells: Sequence[Cell], wanted: np.ndarray, status: np.ndarray, draws: Draws, answered: np.ndarray
     ) -> None:
         self._counts += np.bincount(status[wanted].ravel(), minlength=len(Status))
+        present, has_truth = np.asarray(answered.any(axis=-1)), ~np.asarray(np.isnan(draws["truth"]).all(axis=-1))
+        lacking = (present[..., None] & ~answered & ~np.isnan(draws["seconds"])).any(axis=2)
+        self._incomplete += int(np.count_nonzero(lacking[wanted]))
+        scored = (has_truth & ~np.isnan(draws["estimate"]).all(axis=-1)).any(axis=-1)
+        for cell, estimator in zip(*np.nonzero(wanted & present.any(axis=-1) & ~scored), strict=True):
+            self._unscored.setdefault(int(estimator), (present[cell, estimator], has_truth[cell, 0]))
         averaged = present & (self._request.weights > 0) & wanted[..., None]
-        averaged &= ~np.isnan(draws["truth"]).all(axis=-1)
+        averaged &= has_truth
         self._uneven |= bool((averaged.any(axis=-1) & (averaged != averaged.any(axis=1)[:, None]).any(axis=-1)).any())
         if {"mse", "rmse"} & self._request.measures.keys() and not self._request.options.trim:
             self._find_dominant(cells, wanted, draws["error"])
@@ -38,7 +47,7 @@ class Caveats:
         absent = np.isnan(errors)
         squares = np.where(absent, 0, errors**2)
         count, total = errors.shape[-1] - np.count_nonzero(absent, axis=-1), squares.sum(axis=-1)
-        few = np.clip(count // 100, 1, FEW)
+        few = np.clip(count // MIN_DRAWS, 1, FEW)
         possible = wanted[..., None] & (count >= MIN_DRAWS) & (few * squares.max(axis=-1) > DOMINANT_SHARE * total)
         reported = set()
         for at in zip(*np.nonzero(possible), strict=True):
@@ -60,6 +69,10 @@ class Caveats:
     def notes(self) -> list[str]:
         request, options = self._request, self._request.options
         notes = [self._failure_note()]
+        if self._incomplete:
+            notes.append(f"{self._incomplete:,} more lack a value for some parameter, and count as failed for it.")
+        if not self._cube.in_study.all():
+            notes.append("Cells and estimators that the study no longer lists may have fewer replications.")
         if options.relative_to is not None:
             notes.append(f"Ratios to {options.relative_to}, over the replications where both succeeded.")
         if {"coverage", "interval_length", "rejection"} & request.measures.keys():
@@ -77,7 +90,7 @@ class Caveats:
         return notes
 
     def _failure_note(self) -> str:
-        counts, included = self._counts, self._request.options.include_unconverged
+        counts, included = self._counts, self._request.unconverged
         finished = counts.sum() - counts[Status.PENDING] - counts[Status.SKIPPED]
         kinds = [kind for kind in ([] if included else [Status.NOT_CONVERGED]) + list(FAILED) if counts[kind]]
         note = f"{counts[kinds].sum():,} of {finished:,} estimates failed"
@@ -93,6 +106,13 @@ class Caveats:
         parameters = self._cube.layout.names["parameter"]
         if unknown := [name for name in self._request.settings.weights or {} if name not in parameters]:
             found.append(f"The weights name {', '.join(unknown)}, which no result has.")
+        if {"bias", "mse", "rmse", "mae", "median_bias"} & self._request.measures.keys():
+            for estimator, masks in list(self._unscored.items())[:MAX_LISTED]:
+                given, true = (", ".join(itertools.compress(parameters, mask)) or "nothing" for mask in masks)
+                found.append(
+                    f"{self._cube.layout.estimators[estimator]} has no point estimate with a true value: it returns "
+                    f"{given}, and the truth names {true}. Match the names, or use another --measure."
+                )
         if self._uneven:
             found.append("The estimators return different parameters, so their averages are not comparable.")
         found += self._dominated

@@ -32,11 +32,10 @@ class _Series:
 def plot_draws(cube: Cube, request: Request, kind: str) -> Figure:
     if request.base is not None or request.options.trim:
         raise InputError(f"a {kind} plot shows every draw. Leave out --relative-to and --trim.")
-    if not request.keep.get("parameter"):
-        request.keep["parameter"] = [
-            cube.layout.names["parameter"][at] for at in cube.layout.sorted_positions("parameter")[:1]
-        ]
     summary = summarise(cube, request)
+    if not request.keep.get("parameter"):
+        drawn = summary.frame["parameter"][summary.frame["n_ok"] > 0]
+        request.keep["parameter"] = [name for name in drawn.unique() if name in cube.layout.names["parameter"]][:1]
     series = list(_read_series(cube, request, summary.frame))
     notes = [summary.notes[0], *summary.warnings[:1]]
     of = f" of {request.keep['parameter'][0]}" if len(request.keep["parameter"]) == 1 else ""
@@ -57,13 +56,13 @@ def plot_draws(cube: Cube, request: Request, kind: str) -> Figure:
 
 def _read_series(cube: Cube, request: Request, frame: Any) -> Iterator[_Series]:
     layout = cube.layout
-    frame = frame[frame["parameter"].isin(layout.names["parameter"])]
+    frame = frame[frame["parameter"].isin(set(request.keep["parameter"]) & set(layout.names["parameter"]))]
     cells = list(frame.groupby(list(layout.axes), sort=False)) if layout.axes else [((), frame)]
     if len(cells) > MAX_PANELS:
         raise InputError(f"the plot would show {len(cells)} cells. Keep at most {MAX_PANELS} with --where NAME=VALUE.")
     for labels, rows in cells:
         cell = tuple(layout.labels[axis].index(label) for axis, label in zip(layout.axes, labels, strict=True))
-        draws = read_draws(cube, layout.cell_region(cell), request.options.include_unconverged)[1]
+        draws = read_draws(cube, layout.cell_region(cell), request.unconverged)[1]
         draws.level = request.level
         truth = np.nan_to_num(draws["truth"])  # without a truth, the estimate itself is shown
         arrays = [values - truth for values in (draws["estimate"], *draws.interval)]

@@ -60,7 +60,7 @@ def read_draws(cube: Cube, region: Region, unconverged: bool = False) -> tuple[n
     cells = math.prod(len(range(cube.layout.sizes[axis])[region[axis]]) for axis in cube.layout.axes)
 
     def read(name: str) -> np.ndarray:
-        values = cube.read(name, region)
+        values = cube.progress(region) if name == "status" else cube.read(name, region)
         dims = VARIABLES[name].dims
         values = values.reshape(cells, *values.shape[len(cube.layout.axes) :])
         values = values if "estimator" in dims else values[:, None]

@@ -67,7 +67,7 @@ def _block_frame(cube: Cube, block: Region) -> pd.DataFrame:
     keep[..., -1] = ~keep.any(axis=-1)
     keep &= ((status != Status.PENDING) & (status != Status.SKIPPED))[..., None]
     *cell, estimator, rep, parameter = at = np.nonzero(keep)
-    names = np.array([*layout.names["parameter"], *layout.names["statistic_name"], ""], dtype=object)
+    names = np.array([*layout.names["parameter"], *layout.statistic_labels, ""], dtype=object)
     columns = {
         axis: layout.coordinates[axis][block[axis]][index] for axis, index in zip(layout.axes, cell, strict=True)
     }

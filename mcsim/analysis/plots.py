@@ -24,7 +24,7 @@ def plot(cube: Cube, kind: str, measure: MeasureSpec | None, x: str | None, opti
     with style():
         if kind == "measure":
             return plot_measure(cube, Request(cube, measure or "mse", options, ()), x)
-        return plot_draws(cube, Request(cube, "mean", options, ()), kind)
+        return plot_draws(cube, Request(cube, "interval_length" if kind == "zip" else "mean", options, ()), kind)
 
 
 def save(figure: Figure, path: Path) -> None:

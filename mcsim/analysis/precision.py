@@ -29,6 +29,10 @@ def is_precise(cube: Cube, cell: Cell, reps: int) -> bool:
     with np.errstate(all="ignore"):
         measured = measure_rows(target["measure"], draws, request)[0]
         count = measured.count[0, rows]
-        precise = (measured.mcse <= target["relative_mcse"] * np.abs(measured.value))[0, rows] & (count >= MIN_REPS / 2)
+        value, mcse = measured.value[0, rows], measured.mcse[0, rows]
+        if target["measure"] in ("coverage", "rejection"):  # a share of 0 or 1 has an estimated error of 0
+            value = (value * count + 2) / (count + 4)
+            mcse = np.sqrt(value * (1 - value) / count)
+        precise = (mcse <= target["relative_mcse"] * np.abs(value)) & (count >= MIN_REPS / 2)
     # An estimator that never gives the measure cannot hold the cell open, but some estimator must give it.
     return bool((count > 0).any() and (precise | (count == 0)).all())

@@ -31,7 +31,7 @@ class Options:
     level: float | None = None  # of the normal interval; 0.95 unless the study says otherwise
     null: float | Mapping[str, float] | None = None  # what `rejection` tests
     weights: Mapping[str, float] | None = None  # of the parameters in the average row
-    include_unconverged: bool = False
+    include_unconverged: bool | None = None
     trim: float = 0.0  # the share of errors left out in each tail
 
 
@@ -42,9 +42,11 @@ class Request:
             raise InputError(f"unknown option {key!r}. {suggest(key, known)}")
         self.options = given = Options(**options)
         layout = cube.layout
-        overrides = {key: value for key in ("level", "null", "weights") if (value := getattr(given, key)) is not None}
+        defaults = "level", "null", "weights", "include_unconverged"
+        overrides = {key: value for key in defaults if (value := getattr(given, key)) is not None}
         self.settings = validated(SummarySettings, cube.experiment["summary"] | overrides)
         self.level = self.settings.level or 0.95
+        self.unconverged = bool(self.settings.include_unconverged)
         if not isinstance(given.trim, int | float) or not 0 <= given.trim < 0.5:
             raise InputError(f"trim is the share left out in each tail, from 0 to under 0.5, not {given.trim!r}.")
         parameters = layout.names["parameter"]
@@ -57,13 +59,17 @@ class Request:
         self.null = None if self.settings.null is None else _by_parameter(self.settings.null, parameters, np.nan)
         chosen = measures or (["mse"] if given.relative_to else self.settings.measures or default)
         self.measures = self._resolve(chosen)
-        asked_for = set(self.keep.get("parameter", [])) & set(layout.names["statistic_name"])
+        asked_for = set(self.keep.get("parameter", [])) & set(layout.statistic_labels)
+        if asked_for and self.base is not None:
+            raise InputError(f"{asked_for.pop()} is a statistic, which has no ratio. Leave out --relative-to.")
         self.statistics = self.base is None and (not measures or "mean" in self.measures or bool(asked_for))
 
     def _resolve(self, measures: Measures) -> dict[str, Measure]:
         if not isinstance(measures, Mapping):
             listed = [measures] if isinstance(measures, str) or callable(measures) else list(measures or [])
             measures = {getattr(item, "__name__", str(item)): item for item in listed}
+            if len(measures) < len(set(listed)):
+                raise InputError("two measures have the same name. Give a mapping from names to functions.")
         resolved = {}
         for name, spec in measures.items():
             if name in BUILT_IN and spec != name:
@@ -107,7 +113,7 @@ def _as_number(text: str) -> float | None:
 def select(layout: Layout, where: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The labels that a filter keeps, by dimension."""
     labels = {axis: layout.labels[axis] for axis in layout.axes} | {"estimator": layout.estimators}
-    labels["parameter"] = [*layout.names["parameter"], AVERAGE, *layout.names["statistic_name"]]
+    labels["parameter"] = [*layout.names["parameter"], AVERAGE, *layout.statistic_labels]
     kept = {}
     for dim, values in where.items():
         if dim not in labels:

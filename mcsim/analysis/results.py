@@ -37,8 +37,14 @@ class Results:
     """
 
     def __init__(self, cube: Cube, experiment: Experiment | None = None) -> None:
-        self._cube = cube
+        self._opened = cube
         self._experiment = experiment  # lets `mcsim.replay` reach functions that a store cannot hold
+
+    @property
+    def _cube(self) -> Cube:
+        """A run may have extended the store since it was opened."""
+        self._opened = self._opened.reopened()
+        return self._opened
 
     @property
     def path(self) -> Path | None:
@@ -56,7 +62,8 @@ class Results:
 
         A measure is a name, or a function of some of `estimate`, `truth`, `error`, `se`, `lower` and `upper`.
         """
-        summary = summarise(self._cube, Request(self._cube, measures, options, DEFAULT_MEASURES))
+        cube = self._cube
+        summary = summarise(cube, Request(cube, measures, options, DEFAULT_MEASURES))
         for warning in summary.warnings:
             logging.getLogger("mcsim").warning("%s", warning)
         summary.frame.attrs["notes"] = summary.notes + summary.warnings
@@ -71,8 +78,9 @@ class Results:
         **options: Any,
     ) -> Table:
         """The summary laid out for reading: by default the MSE, with the grid down and the estimators across."""
-        request = Request(self._cube, measures, options, ["mse"])
-        return build_table(self._cube, summarise(self._cube, request), request, rows, columns)
+        cube = self._cube
+        request = Request(cube, measures, options, ["mse"])
+        return build_table(cube, summarise(cube, request), request, rows, columns)
 
     def plot(
         self,

@@ -28,7 +28,7 @@ def status_counts(cube: Cube) -> np.ndarray:
     layout = cube.layout
     counts = np.zeros([*(layout.sizes[axis] for axis in layout.axes), len(layout.estimators), len(Status)], np.int64)
     for block in layout.blocks():
-        status = cube.read("status", block)
+        status = cube.progress(block)
         counts[tuple(block[axis] for axis in layout.axes)] += np.stack([(status == s).sum(-1) for s in Status], axis=-1)
     return counts
 

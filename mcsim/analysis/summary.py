@@ -67,14 +67,17 @@ def _summarise_cells(cube: Cube, region: Region, request: Request, caveats: Cave
     wanted = np.array([[name in request.keep.get("estimator", [name]) for name in layout.estimators]] * len(cells))
     for axis in layout.axes.keys() & request.keep.keys():
         wanted &= np.array([[layout.cell_labels(cell)[axis] in request.keep[axis]] for cell in cells])
-    status, draws = read_draws(cube, region, request.options.include_unconverged)
+    status, draws = read_draws(cube, region, request.unconverged)
     draws.level, draws.null = request.level, request.null
     wanted &= (status != Status.SKIPPED).any(axis=-1)
-    finished = np.count_nonzero((status != Status.PENDING) & (status != Status.SKIPPED), axis=-1)
-    succeeded = np.count_nonzero(~np.isnan(draws["seconds"][:, :, 0]), axis=-1)
-    present = np.asarray(_answered(draws).any(axis=-1))
+    ended, used = (status != Status.PENDING) & (status != Status.SKIPPED), ~np.isnan(draws["seconds"][:, :, 0])
+    if request.base is not None:
+        ended, used = ended & ended[:, [request.base]], used & used[:, [request.base]]
+    finished, succeeded = np.count_nonzero(ended, axis=-1), np.count_nonzero(used, axis=-1)
+    answered = _answered(draws)
+    present = np.asarray(answered.any(axis=-1))
     shown = np.where(succeeded[..., None] > 0, present, ~np.isnan(draws["truth"]).all(axis=-1))
-    caveats.observe(cells, wanted, status, draws, present)
+    caveats.observe(cells, wanted, status, draws, answered)
     positions = np.array(cells, dtype=int).reshape(len(cells), len(layout.axes))
 
     def rows(measured: Measured, keep: np.ndarray, first: int, measure: int) -> dict[str, np.ndarray]:
@@ -94,7 +97,7 @@ def _summarise_cells(cube: Cube, region: Region, request: Request, caveats: Cave
         if shown.size:
             yield rows(each, shown, 0, index)
         yield rows(average, np.ones((*wanted.shape, 1), dtype=bool), shown.shape[-1], index)
-    if request.statistics and layout.names["statistic_name"]:
+    if request.statistics and layout.statistic_labels:
         means = mean_of(draws["statistic"])
         yield rows(means, means.count > 0, shown.shape[-1] + 1, len(request.measures))
 
@@ -110,12 +113,12 @@ def _tidy(cube: Cube, request: Request, columns: dict[str, np.ndarray]) -> pd.Da
     order["parameter"] += [count + 1 + at for at in layout.sorted_positions("statistic_name")]
     ranks = [np.argsort(order[key])[values] if key in order else values for key, values in codes.items()]
     labels = dict(layout.coordinates)
-    labels["parameter"] = np.array([*layout.names["parameter"], AVERAGE, *layout.names["statistic_name"]], dtype=object)
+    labels["parameter"] = np.array([*layout.names["parameter"], AVERAGE, *layout.statistic_labels], dtype=object)
     labels["measure"] = np.array([*request.measures, "mean"], dtype=object)
     frame = pd.DataFrame({key: labels[key][values] for key, values in codes.items()} | columns)
     frame = frame.iloc[np.lexsort(ranks[::-1])]
     if "parameter" in request.keep:
         frame = frame[frame["parameter"].isin(request.keep["parameter"])]
     if request.options.trim:
-        frame = frame.assign(trim=request.options.trim)
+        frame = frame.assign(trimmed_share=request.options.trim)
     return frame.reset_index(drop=True)

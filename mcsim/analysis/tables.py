@@ -91,7 +91,7 @@ def build_table(
     if not columns:
         columns = [dim for dim in ("estimator", "parameter") if dim not in rows][:1]
     frame = _displayed(summary.frame, cube, request)
-    is_statistic = frame["parameter"].isin(cube.layout.names["statistic_name"]) & (frame["measure"] == "mean")
+    is_statistic = frame["parameter"].isin(cube.layout.statistic_labels) & (frame["measure"] == "mean")
     if "measure" in rows + columns:
         groups = [("Summary", frame)]
     else:
@@ -143,7 +143,10 @@ def _displayed(frame: pd.DataFrame, cube: Cube, request: Request) -> pd.DataFram
 def _ranks(cube: Cube, frame: pd.DataFrame) -> dict[str, dict[Any, int]]:
     layout = cube.layout
     ordered = {dim: [layout.labels[dim][at] for at in layout.sorted_positions(dim)] for dim in layout.labels}
-    ordered["parameter"] += [AVERAGE, *ordered["statistic_name"]]
+    ordered["parameter"] += [
+        AVERAGE,
+        *(layout.statistic_labels[at] for at in layout.sorted_positions("statistic_name")),
+    ]
     ordered |= {dim: list(frame[dim].unique()) for dim in ("estimator", "measure")}
     return {dim: {label: rank for rank, label in enumerate(labels)} for dim, labels in ordered.items()}
 

@@ -71,12 +71,10 @@ def status(store: o.Store, json: o.Json = False) -> None:
     """Show progress per cell, failures, jobs and time left."""
     from mcsim.execution.slurm.submission import job_status
 
-    jobs = job_status(store)
-    found = mcsim.open(store).status() | jobs
-    if found["state"] == "incomplete" and found["jobs"]:
-        found["state"] = "queued"
-    if found["state"] != "incomplete":
-        found.pop("message", None)
+    found = mcsim.open(store).status()
+    found |= job_status(store, found["complete"])
+    if found["state"] != "running" and any(job["role"] == "driver" for job in found["jobs"]):
+        found |= {"state": "queued", "complete": False}
     print(json_module.dumps(found, indent=1) if json else _describe(found, shlex.quote(str(store))))
 
 

@@ -23,7 +23,9 @@ Where = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Keep this
 RelativeTo = Annotated[str | None, Option(metavar="ESTIMATOR", help="Show ratios to this estimator.")]
 Level = Annotated[float | None, Option(help="Level of the normal interval. Default: 0.95.")]
 Null = Annotated[list[str] | None, Option(metavar="[NAME=]VALUE", help="The null that `rejection` tests.")]
-Unconverged = Annotated[bool, Option("--include-unconverged", help="Also use replications that did not converge.")]
+Unconverged = Annotated[
+    bool | None, Option("--include-unconverged/--converged-only", help="Use replications that did not converge.")
+]
 Trim = Annotated[float, Option(metavar="SHARE", help="Leave out this share of the errors in each tail.")]
 
 

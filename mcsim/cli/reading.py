@@ -22,7 +22,7 @@ def summary(
     relative_to: o.RelativeTo = None,
     level: o.Level = None,
     null: o.Null = None,
-    include_unconverged: o.Unconverged = False,
+    include_unconverged: o.Unconverged = None,
     trim: o.Trim = 0.0,
 ) -> None:
     """Print performance measures with their Monte Carlo standard errors."""
@@ -55,7 +55,7 @@ def plot(
     relative_to: o.RelativeTo = None,
     level: o.Level = None,
     null: o.Null = None,
-    include_unconverged: o.Unconverged = False,
+    include_unconverged: o.Unconverged = None,
     trim: o.Trim = 0.0,
 ) -> None:
     """Draw a measure against an axis, or the sampling distributions."""
@@ -74,7 +74,7 @@ def report(
     relative_to: o.RelativeTo = None,
     level: o.Level = None,
     null: o.Null = None,
-    include_unconverged: o.Unconverged = False,
+    include_unconverged: o.Unconverged = None,
     trim: o.Trim = 0.0,
 ) -> None:
     """Write one HTML file with tables, plots, failures and provenance."""
@@ -124,7 +124,7 @@ def _summary_options(
     base: str | None,
     level: float | None,
     null: list[str] | None,
-    unconverged: bool,
+    unconverged: bool | None,
     trim: float,
 ) -> dict[str, Any]:
     chosen = {"where": o.parse_pairs(where, "--where"), "relative_to": base, "level": level, "trim": trim}

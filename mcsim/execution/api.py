@@ -11,7 +11,7 @@ from mcsim.execution.choice import BackendChoice
 from mcsim.execution.driver import Driver
 from mcsim.execution.interrupts import Interrupted, deferring_signals
 from mcsim.execution.job import Job
-from mcsim.execution.plan import find_gaps
+from mcsim.execution.plan import find_gaps, requested_cells
 from mcsim.execution.progress import Progress
 from mcsim.execution.provenance import describe_run
 from mcsim.execution.schedule import Schedule
@@ -102,6 +102,8 @@ def execute(
                     _warn_of_other_cpu(writer, run_record["cpu"])
                     outcomes = driver.compute(choose_checks(experiment, writer, redo, retry_failed))
                     check_unchanged(writer, [batch for outcome in outcomes for batch in outcome.batches], redo)
+                    if redo and len(requested_cells(experiment, writer.layout)) < len(list(writer.layout.cells())):
+                        log.warning("--redo also discards the old results in cells that the study no longer lists.")
                     writer.reset(redo)
                 writer.begin(record, experiment._labels, run_record)
                 began = progress.computing = True

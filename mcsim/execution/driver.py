@@ -46,12 +46,12 @@ class Driver:
                 if starved or (uncommitted and (time.monotonic() > due or size > MAX_UNCOMMITTED_BYTES)):
                     began = time.monotonic()
                     batches, uncommitted, size = uncommitted, [], 0
-                    writer.commit(batches + schedule.take_skipped())
+                    writer.commit(schedule.take_marks() + batches)
                     schedule.advance()
                     # On a slow file system, the driver must still have time to feed its workers.
                     due = time.monotonic() + max(COMMIT_SECONDS, time.monotonic() - began)
         finally:
-            writer.commit(uncommitted + schedule.take_skipped())
+            writer.commit(schedule.take_marks() + uncommitted)
 
     def _step(self, queue: WorkQueue, more_to_come: bool) -> list[Outcome]:
         facts = self._backend.tend(sys.maxsize if more_to_come else queue.useful_slots())

@@ -131,7 +131,9 @@ def _save(data: Any, path: Path) -> None:
 def _named_arrays(data: Any) -> dict[str, np.ndarray]:
     if hasattr(data, "__dataclass_fields__"):
         data = {name: getattr(data, name) for name in data.__dataclass_fields__}
-    if isinstance(data, tuple):
+    if isinstance(data, tuple) or (
+        isinstance(data, list) and any(hasattr(item, "shape") and item.shape for item in data)
+    ):
         data = data._asdict() if hasattr(data, "_asdict") else {f"data{at}_": item for at, item in enumerate(data)}
     items = data.items() if isinstance(data, Mapping | pd.DataFrame) else [("data", data)]
     return {str(name): np.asarray(value) for name, value in items}

@@ -1,9 +1,11 @@
 """Computing a shard: draw each sample, and hand a copy to each estimator."""
 
+import itertools
 import resource
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +19,7 @@ from mcsim.study.signatures import Signature
 from mcsim.study.streams import Streams
 
 FINGERPRINTED_REPS = 3
+MAX_RETYPED = 4
 IN_DGP, IDLE = -1, -2
 
 # The verdicts on calls that killed their process, by (replication, position of the estimator or IN_DGP).
@@ -41,15 +44,23 @@ def sampler(job: Job, values: Mapping[str, Any]) -> Callable[[int], Sample]:
         try:
             sample = dgp(generator(rep), **(parameters if shareable else private_copy(parameters)))
         except TypeError:
-            if not whole:
+            if (sample := _with_integers(lambda given: dgp(generator(rep), **given), parameters, whole)) is None:
                 raise
-            # n = 1e3 for an argument with no annotation or default to say that it is an integer.
-            sample = dgp(generator(rep), **private_copy(parameters | whole))
         if not isinstance(sample, Sample):
             raise TypeError(f"a DGP must return mcsim.Sample(data=..., truth={{...}}), not {type(sample).__name__}.")
         return sample
 
     return draw
+
+
+def _with_integers(call: Callable[[dict[str, Any]], Any], parameters: dict[str, Any], whole: dict[str, int]) -> Any:
+    """For n = 1e3 where no annotation or default says that n is an integer. Changes as few arguments as will do."""
+    names = sorted(whole, key=lambda name: (-abs(whole[name]), name))[:MAX_RETYPED]
+    for count in range(1, len(names) + 1):
+        for chosen in itertools.combinations(names, count):
+            with suppress(TypeError):
+                return call(private_copy(parameters | {name: whole[name] for name in chosen}))
+    return None
 
 
 def estimation(job: Job, values: Mapping[str, Any], name: str) -> Callable[[Any, int], Any]:
@@ -73,9 +84,7 @@ def compute(job: Job, shard: Shard, verdicts: Verdicts, position: Any) -> Outcom
     caught: dict[str, dict[str, Any]] = {}
     slot = count = 0
     with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("always", RuntimeWarning)
-        warnings.simplefilter("always", FutureWarning)
+        warnings.simplefilter("always", append=True)  # behind the study's own filters
         warnings.showwarning = lambda *arguments, **_: _keep_warning(caught, *arguments[:4])
         began = now = after_first = perf_counter()
         deadline = began + shard.seconds

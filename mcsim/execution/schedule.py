@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcsim.analysis.precision import checkpoints, is_precise
-from mcsim.execution.job import Shard
+from mcsim.execution.job import Reps, Shard
 from mcsim.execution.plan import Gap
 from mcsim.execution.sharding import WorkQueue
 from mcsim.store.cube import Cube
@@ -24,13 +24,13 @@ class Schedule:
         self._held: dict[Cell, list[Gap]] = defaultdict(list)
         self._stage: dict[Cell, int] = defaultdict(int)
         self._checkpoints = checkpoints(experiment.reps)
-        self._skipped: list[Shard] = []
+        self._marks: list[Batch] = []
         ready = []
         for gap in gaps:
             if is_skipped(gap.shard.values, experiment.skip):
-                self._skipped.append(gap.shard)
+                self._mark(gap.shard, Status.SKIPPED)
             elif experiment.precision is None or gap.retry:
-                ready.append(gap.shard)
+                ready.append(self._start(gap, gap.shard.reps))
             else:
                 self._held[gap.shard.cell].append(gap)
         self.queue.add(ready + [shard for cell in list(self._held) for shard in self._release(cell)])
@@ -52,14 +52,28 @@ class Schedule:
         for cell in list(self._held):
             while cell in self._held and not self.queue.left[cell]:
                 if is_precise(self._cube, cell, self._checkpoints[self._stage[cell]]):
-                    self._skipped += [gap.shard for gap in self._held.pop(cell) if not gap.marked]
+                    for gap in self._held.pop(cell):
+                        if not gap.marked:
+                            self._mark(gap.shard, Status.SKIPPED)
                 else:
                     self._stage[cell] += 1
                     self.queue.add(self._release(cell))
 
-    def take_skipped(self) -> list[Batch]:
-        shards, self._skipped = self._skipped, []
-        return [_skipped_batch(shard) for shard in shards]
+    def take_marks(self) -> list[Batch]:
+        """Changes of status that involve no computing. Commit them ahead of any results."""
+        marks, self._marks = self._marks, []
+        return marks
+
+    def _start(self, gap: Gap, reps: Reps) -> Shard:
+        shard = replace(gap.shard, reps=reps)
+        if gap.marked:  # an interrupted run must not look complete
+            self._mark(shard, Status.PENDING)
+        return shard
+
+    def _mark(self, shard: Shard, status: Status) -> None:
+        codes = np.broadcast_to(np.int8(status), (len(shard.estimators), len(shard.reps)))
+        reps = np.arange(shard.reps.start, shard.reps.stop) if isinstance(shard.reps, range) else shard.reps
+        self._marks.append(Batch(shard.cell, reps, shard.estimators, {"status": codes}))
 
     def _release(self, cell: Cell) -> list[Shard]:
         limit, ready = self._checkpoints[self._stage[cell]], []
@@ -67,13 +81,7 @@ class Schedule:
             reps = gap.shard.reps
             cut = bisect_left(reps, limit)
             if cut:
-                ready.append(replace(gap.shard, reps=reps[:cut]))
+                ready.append(self._start(gap, reps[:cut]))
             if cut < len(reps):
                 self._held[cell].append(replace(gap, shard=replace(gap.shard, reps=reps[cut:])))
         return ready
-
-
-def _skipped_batch(shard: Shard) -> Batch:
-    status = np.broadcast_to(np.int8(Status.SKIPPED), (len(shard.estimators), len(shard.reps)))
-    reps = np.arange(shard.reps.start, shard.reps.stop) if isinstance(shard.reps, range) else shard.reps
-    return Batch(shard.cell, reps, shard.estimators, {"status": status})

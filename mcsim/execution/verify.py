@@ -1,53 +1,77 @@
 """Noticing changed code, by recomputing a few stored replications before a store is continued."""
 
+import itertools
 import shlex
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from mcsim.execution.job import Shard
 from mcsim.execution.plan import cell_statuses, requested_cells
 from mcsim.store.cube import Cube
-from mcsim.store.layout import Region
+from mcsim.store.layout import Layout, Region
 from mcsim.store.schema import FINGERPRINT, NOTE, PER_PARAMETER, VARIABLES, Batch, Cell, Status
 from mcsim.study.errors import InputError
 from mcsim.study.experiment import Experiment
-from mcsim.study.values import show_cell
+from mcsim.study.values import decode, show_cell
 
 CELLS, REPS = 4, 2
 RELATIVE_TOLERANCE = 1e-7  # above what another CPU does to an iterative solver, below any change of method
 
+FirstReps = dict[str, dict[Cell, list[int]]]  # by estimator and cell
+
 
 def choose_checks(experiment: Experiment, cube: Cube, redo: Collection[str], retry_failed: bool) -> list[Shard]:
-    """For each estimator, its first results in a few cells across the grid."""
-    cells = requested_cells(experiment, cube.layout)
-    succeeded: dict[str, dict[Cell, list[int]]] = defaultdict(dict)
-    raised: dict[str, dict[Cell, list[int]]] = defaultdict(dict)
-    for cell, first, status in cell_statuses(cube, cells, cube.layout.reps):
-        for name, row in zip(cube.layout.estimators, status, strict=True):
-            for found, wanted in (
-                (succeeded, (row == Status.OK) | (row == Status.NOT_CONVERGED)),
-                (raised, row == Status.ERROR),
-            ):
-                if cell not in found[name] and wanted.any():
-                    found[name][cell] = (first + np.flatnonzero(wanted)[:REPS]).tolist()
+    """For each stored estimator, its first results in a few cells across the grid."""
+    if set(cube.layout.estimators) <= set(redo):  # nothing stays, so even the DGP may change
+        return []
+    requested = requested_cells(experiment, cube.layout)
+    cells = _stored_cells(cube.layout) | requested
+    succeeded, raised = _first_reps(cube, cells)
     wanted_at: dict[tuple[Cell, int], list[str]] = defaultdict(list)
     for name in cube.layout.estimators:
         checked = name in experiment.estimators and name not in redo
         # An estimator that has only ever failed may have been mended: its stored errors would then be stale.
-        stored = list((succeeded[name] or ({} if retry_failed or not checked else raised[name])).items())
-        for at in np.unique(np.linspace(0, len(stored) - 1, min(CELLS, len(stored))).round().astype(int)):
-            for rep in stored[at][1]:
-                wanted_at[stored[at][0], rep] += [name] if checked else []
-    if set(cube.layout.estimators) <= set(redo):  # nothing stays, so even the DGP may change
-        return []
+        found = succeeded[name] or (raised[name] if checked and not retry_failed else {})
+        usable = [cell for cell in found if cell in requested] or list(found)
+        for at in np.linspace(0, len(usable) - 1, min(CELLS, len(usable))).round().astype(int):
+            for rep in found[usable[at]]:
+                wanted_at[usable[at], rep] += [name] if checked else []
     # Where no stored estimator can be recomputed, any other one draws the sample, which checks the DGP.
     stand_in = [next(iter(experiment.estimators))]
     return [
         Shard(cell, cells[cell], range(rep, rep + 1), tuple(names or stand_in))
         for (cell, rep), names in wanted_at.items()
     ]
+
+
+def _stored_cells(layout: Layout) -> dict[Cell, dict[str, Any]]:
+    """Those that the experiment no longer lists still share its tables, so they too can show a change."""
+    values: dict[str, dict[int, Any]] = {axis: {} for axis in layout.axes}
+    for axis, stored in layout.axes.items():
+        for at, value in enumerate(stored):
+            with suppress(InputError):  # a Python object cannot be rebuilt
+                values[axis][at] = decode(value)
+    return {
+        cell: {axis: values[axis][at] for axis, at in zip(values, cell, strict=True)}
+        for cell in itertools.product(*values.values())
+    }
+
+
+def _first_reps(cube: Cube, cells: dict[Cell, Any]) -> tuple[FirstReps, FirstReps]:
+    """The first replications that gave an answer, and the first that raised."""
+    succeeded: FirstReps = defaultdict(dict)
+    raised: FirstReps = defaultdict(dict)
+    for cell, first, status in cell_statuses(cube, cells, cube.layout.reps):
+        answered = (status == Status.OK) | (status == Status.NOT_CONVERGED)
+        for found, table in (succeeded, answered), (raised, status == Status.ERROR):
+            for name, row in zip(cube.layout.estimators, table, strict=True):
+                if cell not in found[name] and row.any():
+                    found[name][cell] = (first + np.flatnonzero(row)[:REPS]).tolist()
+    return succeeded, raised
 
 
 def check_unchanged(cube: Cube, batches: Iterable[Batch], redo: Collection[str]) -> None:

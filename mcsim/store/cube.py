@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from mcsim.store.layout import Layout, Region
 from mcsim.store.metadata import open_array, variable_metadata
-from mcsim.store.schema import FORMAT_VERSION, VARIABLES, Note
+from mcsim.store.schema import FORMAT_VERSION, VARIABLES, Note, Status
 from mcsim.store.storage import LOG, DiskStorage, Storage
 from mcsim.study.errors import InputError, RunError, suggest
 
@@ -31,6 +32,7 @@ class Cube:
         self.attributes = attributes
         self.layout = Layout(**attributes["layout"])
         self._arrays: dict[str, Any] = {}
+        self.__dict__.pop("in_study", None)
 
     @property
     def experiment(self) -> dict[str, Any]:
@@ -61,11 +63,35 @@ class Cube:
 
     def read(self, name: str, region: Region) -> np.ndarray:
         """Read status before values: whatever it marks as done was committed before it."""
+        # Chunk sizes are settled by the first results. A reader from before then keeps seeing an empty store.
+        unsettled = not (self.layout.sizes["parameter"] or self.layout.sizes["statistic_name"])
+        if unsettled and self.reopened().layout.chunks != self.layout.chunks:
+            return self.blank(name, region)
         if name != "status":
             for block in self._blocks_touching(region):
                 if self.is_written(block) and not self.has_chunks(name, block):
                     raise self._damage(name, "a file is missing")
         return self._decode(name, region)
+
+    def progress(self, region: Region) -> np.ndarray:
+        """Statuses, with what is pending but no longer in the study counted as skipped: no resume will compute it."""
+        status = self.read("status", region)
+        dropped = ~self.in_study[self.selection("status", region)[:-1]]
+        return np.where(dropped[..., None] & (status == Status.PENDING), np.int8(Status.SKIPPED), status)
+
+    @cached_property
+    def in_study(self) -> np.ndarray:
+        """By (grid axes, estimator), whether the experiment last run asks for it."""
+        layout, study = self.layout, self.experiment
+        positions = [[layout.position(axis, value) for value in study["grid"][axis]] for axis in layout.axes]
+        positions.append([layout.estimators.index(name) for name in study["estimators"]])
+        asked = np.zeros([layout.sizes[dim] for dim in layout.dims("status")[:-1]], dtype=bool)
+        asked[np.ix_(*map(np.array, positions))] = True
+        return asked
+
+    def reopened(self) -> "Cube":
+        attributes = read_attributes(self.storage)
+        return self if attributes in (None, self.attributes) else Cube(self.storage, attributes or {})
 
     def _decode(self, name: str, region: Region) -> np.ndarray:
         try:

@@ -55,7 +55,7 @@ class Layout:
     def with_chunks(self) -> "Layout":
         """Chunks that are cheap to rewrite at every commit, yet few enough for a file quota, even after growth."""
         sizes = self.sizes
-        chunks = {dim: min(max(sizes[dim], 1), 16) for dim in NAMED_DIMS}
+        chunks = {dim: min(sizes[dim] or 8, 16) for dim in NAMED_DIMS}
         width = max(sizes["parameter"], sizes["statistic_name"], 1)
         estimates = math.prod(sizes[dim] for dim in self.dims("status"))
         per_block = min(max(min(2**16, 2**18 // width), estimates // 256), 2**22 // width)
@@ -116,6 +116,12 @@ class Layout:
     @cached_property
     def labels(self) -> dict[str, list[Any]]:
         return {dim: values.tolist() for dim, values in self.coordinates.items()}
+
+    @cached_property
+    def statistic_labels(self) -> list[str]:
+        """Tables list statistics among the parameters, so one that shares a name must be told apart."""
+        taken = set(self.names["parameter"])
+        return [f"{name} (statistic)" if name in taken else name for name in self.names["statistic_name"]]
 
     def sorted_positions(self, dim: str) -> list[int]:
         keys = [natural_key(label) if isinstance(label, str) else label for label in self.labels[dim]]

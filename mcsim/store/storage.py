@@ -58,6 +58,10 @@ class DiskStorage:
     def exists(self, key: str) -> bool:
         return (self.zarr.root / key).exists()
 
+    def remove_chunks(self, array: str) -> None:
+        for path in (self.zarr.root / array).glob("c.*"):
+            path.unlink()
+
     def barrier(self) -> None:
         """Make the renames so far survive a power cut, before any later one."""
         while self.zarr.changed_folders:
@@ -81,6 +85,9 @@ class MemoryStorage:
 
     def exists(self, key: str) -> bool:
         return key in self._files
+
+    def remove_chunks(self, array: str) -> None:
+        """Memory holds nothing from an earlier run."""
 
     def barrier(self) -> None:
         """Memory has no order of writes to protect."""

@@ -54,9 +54,9 @@ class Writer(Cube):
             for rows in np.split(np.arange(len(chunk)), np.flatnonzero(np.diff(chunk)) + 1):
                 block = self.layout.block_of(batch.cell, int(batch.reps[rows[0]]))
                 by_block[tuple(part.start for part in block.values())].append((batch, rows))
+        self._holds_results = True
         for starts, parts in by_block.items():
             self._commit_block(self.layout.block_of(starts[:-1], starts[-1]), parts)
-        self._holds_results = True
 
     def reset(self, estimators: Collection[str]) -> None:
         """Forget what these estimators computed."""
@@ -155,6 +155,8 @@ class Writer(Cube):
         old = self.layout
         if not self._holds_results:
             layout = layout.with_chunks()
+            for name in VARIABLES:  # left by a first commit that never reached its status
+                self.storage.remove_chunks(name)
         grown = Cube(self.storage, self.attributes | attributes | {"layout": asdict(layout)})
         if self._holds_results:
             self._pad_written_blocks(grown, old)

@@ -25,8 +25,9 @@ def unwrap(reference: Any) -> tuple[Any, dict[str, Any]]:
 def resolve_estimators(entries: Any, dgp: Function, folder: Path, problems: Problems) -> dict[str, Estimator]:
     if isinstance(entries, list | tuple):
         names = [entry if isinstance(entry, str) else getattr(entry, "__name__", "") for entry in entries]
-        if len(set(names)) < len(names):
-            problems.add(("estimators",), "two estimators have the same name. Give a mapping from names to functions.")
+        if len(set(names)) < len(names) or "" in names:
+            problems.add(("estimators",), "a list cannot tell these apart. Give a mapping from names to functions.")
+            return {}
         entries = dict(zip(names, entries, strict=True))
     if not isinstance(entries, Mapping) or not entries:
         problems.add(("estimators",), "name at least one estimator, as in [estimators.NAME].")
@@ -64,7 +65,7 @@ def _expand(name: str, entry: Any, dgp: Function, folder: Path, problems: Proble
             signature.check_name(key)
             if key in given:
                 raise InputError(f"{key} is both set and varied. Remove one of the two.")
-            varied[key] = [signature.convert(key, value) for value in distinct_values(values)]
+            varied[key] = signature.convert_all(key, distinct_values(values))
     if missing := signature.missing({*options, *vary, "rng"}):
         raise InputError(f"{function.name} needs the option {', '.join(missing)}. Set it, or give it a default.")
     if math.prod(map(len, varied.values())) > MAX_ESTIMATORS:

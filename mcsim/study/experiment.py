@@ -83,7 +83,7 @@ class Experiment:
             with problems.under("grid", axis):
                 check_axis_name(axis)
                 _check_parameter_name(axis, signature)
-                self.grid[axis] = [signature.convert(axis, value) for value in distinct_values(values)]
+                self.grid[axis] = signature.convert_all(axis, distinct_values(values))
         for key, value in fixed.items():
             with problems.under("fixed", key):
                 _check_parameter_name(key, signature)

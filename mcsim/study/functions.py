@@ -1,6 +1,5 @@
 """Finding DGPs and estimators by name. A built-in is found exactly as a user's function is."""
 
-import hashlib
 import importlib
 import inspect
 import pkgutil
@@ -13,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from mcsim.study.errors import InputError, suggest
-from mcsim.study.sources import Sources, activate, is_installed, local_file, with_local_imports
+from mcsim.study.sources import Sources, activate, is_installed, local_file, module_name, with_local_imports
 
 MODELS = "mcsim.models"
 FORMS = '"family:function", "study.py:function" or "package.module:function"'
@@ -63,7 +62,7 @@ def find_function(reference: Any, folder: Path, beside: Function | None = None) 
     if not place:
         raise InputError(f"{reference!r} does not say where the function is. Write {FORMS}.")
     try:
-        place, module, sources = _locate(place, folder)
+        place, module, sources = _locate(place, folder.resolve())
         activate(sources)
         loaded = importlib.import_module(module)
     except InputError:
@@ -80,8 +79,7 @@ def _locate(place: str, folder: Path) -> tuple[str, str, Sources]:
         if not file.is_file():
             others = sorted(path.name for path in file.parent.glob("*.py"))
             raise InputError(f"there is no file {file}. Paths start at the experiment file. {suggest(place, others)}")
-        # A name of its own, so that a study called random.py or test.py shadows nothing.
-        module = "_mcsim_study_" + hashlib.sha256(bytes(file)).hexdigest()[:12]
+        module = module_name(file, folder)
         return str(file), module, with_local_imports(module, file, file.parent)
     if place in families():
         return place, f"{MODELS}.{place}", {}

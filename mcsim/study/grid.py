@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
+import numpy as np
+
 from mcsim.study.errors import InputError, suggest
 from mcsim.study.settings import MAX_AXES, MAX_CELLS, MAX_ESTIMATES
 from mcsim.study.values import identity, show, whole_to_int
@@ -12,7 +14,7 @@ from mcsim.study.values import identity, show, whole_to_int
 # The cube's own dimensions and variables, and the columns of tidy tables.
 RESERVED = frozenset(
     {"estimator", "rep", "parameter", "statistic_name", "estimate", "se", "lower", "upper", "truth", "statistic"}
-    | {"status", "seconds", "log", "measure", "value", "mcse", "n_ok", "n_failed"}
+    | {"status", "seconds", "log", "measure", "value", "mcse", "n_ok", "n_failed", "trimmed_share"}
 )
 
 
@@ -31,13 +33,17 @@ def distinct_values(values: Any) -> list[Any]:
         raise InputError("must be a list of values, not an iterator. Wrap it in list().")
     if len(values) > MAX_CELLS:
         raise InputError(f"has {len(values):,} values, and the limit is {MAX_CELLS:,}. Split the study.")
-    values = list(values)
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
     if not values:
         raise InputError("the list is empty. Give at least one value, or remove the key.")
     if any(value == "" if isinstance(value, str) else isinstance(value, float) and value != value for value in values):
         raise InputError("empty text and nan cannot label a cell. Use another value.")
     labels = Counter(show(whole_to_int(value)) for value in values)
     if repeated := [label for label, count in labels.items() if count > 1]:
+        if "$object" in identity(values):
+            raise InputError(
+                f"several objects go by the name {repeated[0]}. List names, and build each object from its name."
+            )
         raise InputError(f"the value {repeated[0]} appears more than once. Remove the duplicate.")
     return values
 

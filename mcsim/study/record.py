@@ -1,6 +1,7 @@
 """An experiment as the JSON that a store keeps, the way back, and what tells two studies apart."""
 
 import os
+import re
 import shlex
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -77,6 +78,13 @@ def check_same_study(attributes: Mapping[str, Any] | None, new: Record, redo: Co
     if attributes is None or "experiment" not in attributes:
         return
     stored, known = attributes["experiment"], attributes["estimators"]  # every estimator that it has ever had
+    spelled = {_whole_spelling(name): name for name in known}
+    for name in new["estimators"].keys() - known.keys():
+        if _whole_spelling(name) in spelled:
+            raise InputError(
+                f"{store} already has {name} under the name {spelled[_whole_spelling(name)]}. "
+                "In `vary`, write the number as it is there."
+            )
     design = list(_design_differences(stored, new))
     changed = {
         name: lines
@@ -91,6 +99,10 @@ def check_same_study(attributes: Mapping[str, Any] | None, new: Record, redo: Co
         way_out = f"Recompute with {flags}, or keep both by giving the new version another name. {way_out}"
     lines = design + [line for found in changed.values() for line in found]
     raise InputError("\n  ".join([f"{store} holds a different study:", *lines]) + f"\n{way_out}")
+
+
+def _whole_spelling(estimator: str) -> str:
+    return re.sub(r"(=-?\d+)\.0(?=[,\]])", r"\1", estimator)
 
 
 def _design_differences(stored: Record, new: Record) -> Iterator[str]:

@@ -73,6 +73,7 @@ class SummarySettings(Table):
     parameters: Names | None = None
     rows: Names | None = None
     columns: Names | None = None
+    include_unconverged: bool | None = None
     level: Annotated[float, Field(gt=0, lt=1)] | None = None
     null: Annotated[Any, AfterValidator(_null)] = None
 

@@ -47,6 +47,11 @@ class Signature:
             known = [name for name in self.keywords if name != "rng"]
             raise InputError(f"{self.name} has no argument {key!r}. {suggest(key, known)}")
 
+    def convert_all(self, key: str, values: list[Any]) -> list[Any]:
+        """Beside 0.5, the value 1.0 is plainly meant as a float, whatever the default is."""
+        fractional = any(isinstance(value, float) and not value.is_integer() for value in values)
+        return [value if fractional and key not in self._hints else self.convert(key, value) for value in values]
+
     def convert(self, key: str, value: Any) -> Any:
         """The value as the function expects it: 1e3 for an integer becomes 1000."""
         if isinstance(value, np.generic):

@@ -1,6 +1,7 @@
 """Users' modules as text, so that workers run the code that the driver read, installed or not."""
 
 import ast
+import hashlib
 import linecache
 import os
 import site
@@ -10,7 +11,7 @@ import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -100,6 +101,8 @@ class _Finder(MetaPathFinder, Loader):
         if fullname not in self.sources:
             return None
         file = Path(self.sources[fullname].path)
+        if target is not None and file.is_file():  # importlib.reload asks for the file as it is now
+            self.sources[fullname] = read_source(file)
         folders = [str(file.parent)] if file.name == "__init__.py" else None
         return spec_from_file_location(fullname, file, loader=self, submodule_search_locations=folders)
 
@@ -117,7 +120,18 @@ def activate(sources: Sources) -> None:
     """Make these modules importable. If any text differs from what was loaded before, all of them load afresh."""
     if _finder not in sys.meta_path:
         sys.meta_path.insert(0, _finder)
-    if any(_finder.sources.get(name) != source for name, source in sources.items()):
-        for name in sources.keys() & _finder.sources.keys():
+    if any(_finder.sources.get(name, source) != source for name, source in sources.items()):
+        for name in _finder.sources:
             sys.modules.pop(name, None)
-        _finder.sources.update(sources)
+    _finder.sources.update(sources)
+
+
+def module_name(file: Path, folder: Path) -> str:
+    """The name by which its neighbours import the file, unless that would shadow another module."""
+    stem = file.stem
+    if stem.isidentifier() and local_file(folder, stem) == file:
+        loaded = getattr(sys.modules.get(stem), "__file__", None) if stem not in _finder.sources else None
+        other = loaded or getattr(PathFinder.find_spec(stem), "origin", None)
+        if other is None or Path(other).resolve() == file:
+            return stem
+    return "_mcsim_study_" + hashlib.sha256(bytes(file)).hexdigest()[:12]

@@ -23,6 +23,7 @@ _MARKS = [
 _STRING_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*')
 _DECIMAL_COMMA = "Write decimals with a point (0.5) and thousands without a separator (5000)."
 _HINTS = [
+    (r"^```", "Remove the Markdown fence."),
     (r"[“”„‘’«»]", 'Replace the curly quotes with straight ones (").'),
     (r"[\u00a0\u202f\u200b\ufeff]", "The line has a non-breaking or invisible space. Retype its spaces."),
     (r"[−–]", "Replace the long dash with a plain minus sign (-)."),

@@ -1,5 +1,6 @@
 """Parameter values and options as JSON: how they are recorded, compared, sorted and shown."""
 
+import datetime
 import json
 import math
 import re
@@ -10,6 +11,8 @@ import numpy as np
 
 from mcsim.study.errors import InputError
 
+_TIMES: tuple[Any, ...] = (datetime.datetime, datetime.date, datetime.time)
+
 
 def encode(value: Any) -> Any:
     """Strict JSON for a value. An object that JSON cannot hold leaves only its name."""
@@ -19,6 +22,8 @@ def encode(value: Any) -> Any:
         return {"$float": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if type(value) in _TIMES:
+        return {f"${type(value).__name__}": value.isoformat()}
     if isinstance(value, np.ndarray):
         return {"$array": encode(value.tolist())}
     if isinstance(value, list | tuple | range):
@@ -35,6 +40,9 @@ def decode(value: Any) -> Any:
         return value
     if "$float" in value:
         return float(value["$float"])
+    for kind in _TIMES:
+        if f"${kind.__name__}" in value:
+            return kind.fromisoformat(value[f"${kind.__name__}"])
     if "$array" in value:
         return np.array(decode(value["$array"]))
     if "$object" in value:

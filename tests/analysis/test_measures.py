@@ -140,7 +140,7 @@ def test_wild_replications_are_named_and_trimmed_only_on_request():
     assert results.summary("mse").value[0] == pytest.approx(np.mean(estimate[0] ** 2))
     trimmed = results.summary("mse", trim=0.01).iloc[0]
     assert trimmed.value == pytest.approx(np.mean(np.sort(estimate[0].ravel())[10:-10] ** 2))
-    assert (trimmed.trim, trimmed.n_failed) == (0.01, 0)
+    assert (trimmed.trimmed_share, trimmed.n_failed) == (0.01, 0)
     assert "Trimmed" in results.table(trim=0.01).render("latex")
 
 

@@ -224,3 +224,17 @@ def test_a_driver_that_reaches_its_walltime_is_succeeded(site):
     assert 0 < done_count(site.store) < 16_000
     site.wait_for_progress()
     site.finish()
+
+
+def test_a_submitted_redo_discards_nothing_until_the_code_is_checked(site):
+    (site.folder / "hold").unlink()
+    before = mcsim.run(site.study, site.store, workers=1).cube.load()
+    (site.folder / "study.py").write_text(STUDY.replace("1.0, sigma, n", "2.0, sigma, n") + HELD)
+    cli("submit", *site.arguments(), "--redo", "held")
+    wait_for(lambda: not jobs(), 180)
+    assert "the DGP normal no longer" in cli("status", site.store).stdout
+    assert mcsim.open(site.store).cube.equals(before)
+    (site.folder / "study.py").write_text(STUDY + HELD.replace("data[1]", "data[2]"))
+    (site.folder / "hold").touch()
+    cli("submit", *site.arguments(), "--redo", "held")
+    site.finish()

@@ -97,3 +97,23 @@ def test_a_project_resumes_after_it_has_moved(tmp_path):
     mcsim.run(write_study(tmp_path / "old"), tmp_path / "old/results/s.zarr", workers=1)
     (tmp_path / "old").rename(tmp_path / "new")
     assert mcsim.resume(tmp_path / "new/results/s.zarr", reps=45, workers=1).status()["ok"] == 4 * 45
+
+
+def test_changed_code_is_noticed_when_the_new_grid_shares_no_cell(tmp_path, store):
+    edit(tmp_path / "study.py", "data.max()", "data.min()")
+    with pytest.raises(mcsim.InputError, match="--redo resampled"):
+        mcsim.run(write_study(tmp_path, ["resampled"], n="[30]"), store, workers=1)
+
+
+def test_a_dropped_estimator_does_not_keep_the_store_partial(tmp_path, store):
+    results = mcsim.run(write_study(tmp_path, ["mean"], reps=50), store, workers=1)
+    assert results.status()["complete"] and "partial" not in results.table().render()
+    ratios = results.summary(relative_to="resampled", where={"estimator": "mean", "parameter": "mu"})
+    assert ratios[["n_ok", "n_failed"]].values.tolist() == [[40, 0]] * 2
+
+
+def test_a_variant_respelled_is_not_computed_twice(tmp_path):
+    mcsim.run(write_study(tmp_path, ["hostile"], bottom='how = ""\nvary = { above = [1] }'), tmp_path / "s", workers=1)
+    edit(tmp_path / "study.toml", "[1]", "[0.5, 1.0]")
+    with pytest.raises(mcsim.InputError, match=r"under the name hostile\[above=1\]"):
+        mcsim.run(tmp_path / "study.toml", tmp_path / "s")

@@ -38,3 +38,15 @@ def test_a_higher_cap_a_tighter_target_and_a_new_estimator_end_as_a_straight_run
     for step in study(0.2, 130, ["cube_root"]), study(0.08, 1500, ["cube_root"]), study():
         grown = mcsim.run(step, tmp_path / "s.zarr", workers=1)
     assert_same_cube(grown, mcsim.run(study(), workers=2))
+
+
+def test_a_rate_of_zero_is_not_taken_for_a_precise_one():
+    experiment = mcsim.Experiment(
+        lambda rng: mcsim.Sample(0.0, {"mu": 0.0}),
+        estimators={"timid": lambda z: mcsim.Estimate({"mu": z}, se={"mu": 1.0})},
+        reps=200,
+        seed=1,
+        summary={"null": 0},
+        precision={"measure": "rejection", "relative_mcse": 0.05},
+    )
+    assert mcsim.run(experiment, workers=1).status()["ok"] == 200

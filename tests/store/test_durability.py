@@ -1,5 +1,6 @@
 """Real processes, killed at the worst moments."""
 
+import errno
 import json
 import os
 import random
@@ -17,7 +18,8 @@ import pytest
 import xarray as xr
 
 import mcsim
-from mcsim.store import lock
+from mcsim.store import lock, storage
+from mcsim.store.cube import open_cube
 from tests.helpers import assert_same_cube, cli, done_count, need, start, wait_for, write_study
 
 # The real command, which kills itself just before it renames its Nth file into place.
@@ -188,3 +190,26 @@ def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(tmp_path, kilo
         assert_same_cube(mcsim.run(study, disk / "s.zarr"), mcsim.run(study))
     finally:
         subprocess.run(["umount", disk], check=True)
+
+
+def test_a_reader_or_a_crash_before_the_first_commit_causes_no_false_damage(tmp_path, monkeypatch):
+    def wide(reps):
+        estimators = {"wide": lambda data: {f"b{j}": data for j in range(50)}}
+        return mcsim.Experiment(
+            lambda rng, n: mcsim.Sample(n), grid={"n": [1]}, estimators=estimators, reps=reps, seed=1
+        )
+
+    write, early = storage.write_durably, []
+
+    def full_at_status(path, *arguments):
+        if path.match("rep/zarr.json"):
+            early.append(open_cube(tmp_path / "s"))
+        if path.match("status/c.*"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(mcsim.RunError, match="full"):
+        patch.setattr(storage, "write_durably", full_at_status)
+        mcsim.run(wide(3), tmp_path / "s", workers=1)
+    assert mcsim.run(wide(1500), tmp_path / "s", workers=1).status()["ok"] == 1500
+    assert not early[0].read("status", {}).any() and mcsim.Results(early[0]).status()["ok"] == 1500

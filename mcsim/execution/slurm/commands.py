@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from mcsim.study.errors import InputError, RunError
 
+OUTAGE_SECONDS = 900  # how long a run waits for SLURM to take jobs again
 _COMMAND_SECONDS = 120
 _LIVE = {"PENDING", "CONFIGURING", "RUNNING", "SUSPENDED", "STOPPED", "COMPLETING", "REQUEUED", "RESIZING", "SIGNALING"}
 # Refusals that time can cure: the request itself is sound.
@@ -37,6 +38,11 @@ class QueuedJob:
     @property
     def can_never_start(self) -> bool:
         return self.state == "PENDING" and bool(_HOPELESS.search(self.reason))
+
+
+def may_pass(error: Exception) -> bool:
+    """Whether trying again later could succeed."""
+    return bool(_TEMPORARY.search(str(error)) or re.search("timed out|Unable to contact|gave no answer", str(error)))
 
 
 def is_available() -> bool:
@@ -83,7 +89,7 @@ def check_request(script: str, table: str) -> None:
     partition = re.search(r" in partition (\S+)", answer)
     asked = re.findall(r"^#SBATCH (?:-t |--time=)([\d:-]+)$", script, re.MULTILINE)
     if partition and asked and not re.search(r"^#SBATCH (--qos|-q|--reservation)", script, re.MULTILINE):
-        limit = _call("sinfo", "--noheader", "--all", f"--partition={partition[1]}", "--format=%l").strip()
+        limit = _call("sinfo", "--noheader", f"--partition={partition[1]}", "--format=%l").strip()
         if re.fullmatch(r"[\d:-]+", limit) and _seconds(asked[-1]) > _seconds(limit):
             raise InputError(
                 f"{refusal}\nPartitionTimeLimit: {partition[1]} allows {limit}, and the walltime is {asked[-1]}."

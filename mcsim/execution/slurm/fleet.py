@@ -15,7 +15,6 @@ log = logging.getLogger("mcsim")
 
 STARTUP_SECONDS = 600
 BLOCKED_SECONDS = 10  # a job's first reason for waiting can be wrong
-OUTAGE_SECONDS = 900
 SUBMISSIONS_PER_ROUND = 25
 FRUITLESS_ROUNDS = 3
 _NOT_ITS_FAULT = {"CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL"}
@@ -48,13 +47,13 @@ class Fleet:
 
     def _endure(self, error: SlurmError) -> None:
         """A controller that restarts, or a cap on queued jobs, need not end a run that is under way."""
-        if not self._known:
+        if not self._known and not commands.may_pass(error):
             raise RunError(f"no worker job could be submitted. {error}") from None
         if self._failing_since is None:
             log.warning("%s (mcsim will try again)", error)
         if self._failing_since is None or self.jobs:
             self._failing_since = time.monotonic()
-        if time.monotonic() - self._failing_since > OUTAGE_SECONDS:
+        if time.monotonic() - self._failing_since > commands.OUTAGE_SECONDS:
             raise error
 
     def _refresh(self) -> None:

@@ -15,6 +15,7 @@ from mcsim.store.writer import check_output_path, open_writer
 from mcsim.study.errors import RunError
 from mcsim.study.experiment import Experiment
 from mcsim.study.record import check_same_study, to_record
+from mcsim.study.values import identity
 
 STOP_SECONDS = 150
 
@@ -27,6 +28,8 @@ class Snapshot:
     profile: Profile
     driver_script: str
     retry_failed: bool
+    redo: set[str]
+    earlier_runs: int  # once the store records one more, the redo has been done
 
 
 def job_scripts(experiment: Experiment, store: Path, profile: Profile, redo: set[str]) -> tuple[str, str]:
@@ -42,34 +45,34 @@ def submit(
 ) -> tuple[str, bool]:
     """The driver's job id, and whether it is new."""
     workspace, record = Workspace(store), to_record(experiment, store)
+    request = identity([record | {"folders": None}, sorted(redo), retry_failed])
     driver, worker = job_scripts(experiment, store, profile, redo)
     commands.check_request(worker, "slurm")
     commands.check_request(driver, "driver")
-    if (existing := _submitted(workspace, record, redo)) is not None:
+    if (existing := _submitted(workspace, request)) is not None:
         return existing, False
     with open_writer(store, experiment.grid, patience=5) as writer:
         # Asked again under the lock, for two submissions at the same moment.
-        if (existing := _submitted(workspace, record, redo)) is not None:
+        if (existing := _submitted(workspace, request)) is not None:
             return existing, False
         check_same_study(writer.attributes, record, redo, store)
-        if redo:
-            writer.repair()
-            writer.reset(redo)
-        writer.begin(record, experiment._labels)
+        if "experiment" not in writer.attributes:  # an existing store changes only once its code has been checked
+            writer.begin(record, experiment._labels)
+        snapshot = Snapshot(experiment, profile, driver, retry_failed, redo, len(writer.attributes["runs"]))
         workspace.folder.mkdir(exist_ok=True)
         workspace.attempts.unlink(missing_ok=True)
-        workspace.write_private(workspace.snapshot, pickle.dumps(Snapshot(experiment, profile, driver, retry_failed)))
+        workspace.write_private(workspace.snapshot, pickle.dumps(snapshot))
+        workspace.request.write_text(request)
         (workspace.folder / "driver.sh").write_text(driver)
         (workspace.folder / "worker.sh").write_text(worker)
         return commands.sbatch(driver), True
 
 
-def _submitted(workspace: Workspace, record: dict[str, Any], redo: set[str]) -> str | None:
+def _submitted(workspace: Workspace, request: str) -> str | None:
     drivers = sorted(int(job.id) for job in workspace.live_jobs("driver") if job.state != "COMPLETING")
     if not drivers:
         return None
-    stored = open_cube(workspace.store).experiment
-    if redo or record["reps"] > stored["reps"] or any(record[key] != stored[key] for key in ("grid", "estimators")):
+    if workspace.request.is_file() and workspace.request.read_text() != request:
         raise StoreBusy(
             f"job {drivers[0]} is already running another version of the study on {workspace.store}, so nothing "
             "was submitted. Wait for it, or stop it with `mcsim cancel`."
@@ -77,8 +80,8 @@ def _submitted(workspace: Workspace, record: dict[str, Any], redo: set[str]) -> 
     return str(drivers[0])
 
 
-def job_status(store: Path) -> dict[str, Any]:
-    """The store's jobs, and the last words of its driver job if none is left."""
+def job_status(store: Path, complete: bool) -> dict[str, Any]:
+    """The store's jobs, and the last words of a driver job that left its work undone."""
     workspace = Workspace(store)
     if not workspace.folder.is_dir() or not commands.is_available():
         return {"jobs": []}
@@ -90,7 +93,10 @@ def job_status(store: Path) -> dict[str, Any]:
     found: dict[str, Any] = {"logs": str(workspace.folder)}
     found["jobs"] = [{"id": job.id, "role": roles[job.name], "state": job.state, "reason": job.reason} for job in jobs]
     if not jobs and (logs := workspace.logs("driver")):
-        found["message"] = workspace.log_tail("driver", logs[-1].stem.partition("-")[2], lines=40)
+        tail = workspace.log_tail("driver", logs[-1].stem.partition("-")[2], lines=40)
+        is_latest = logs[-1].stat().st_mtime >= (store / "zarr.json").stat().st_mtime
+        if is_latest and (not complete or "\n  error: " in tail):
+            found["message"] = tail
     return found
 
 

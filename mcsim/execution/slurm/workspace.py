@@ -22,6 +22,7 @@ class Workspace:
         self.scheduler_file = self.secrets / "scheduler.json"
         self.certificate, self.key = self.secrets / "certificate.pem", self.secrets / "key.pem"
         self.snapshot, self.attempts = self.folder / "snapshot.pickle", self.folder / "attempts.json"
+        self.request = self.folder / "request.json"
         # Jobs are found by name, so that even those of a killed driver are known.
         stem = "mcsim-" + hashlib.sha256(os.fsencode(self.store)).hexdigest()[:10]
         self.job_names = {"driver": f"{stem}-driver", "worker": f"{stem}-worker"}
