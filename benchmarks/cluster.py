@@ -1,6 +1,7 @@
 """The dask backend: its cost against the local one, and how many cores one driver can feed."""
 
 import asyncio
+import importlib
 import logging
 import multiprocessing
 import tempfile
@@ -91,4 +92,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    # By its importable name, so that dask sends the task by reference, as it does the real one.
+    importlib.import_module("benchmarks.cluster").main()

@@ -24,7 +24,12 @@ def batch(first, last):
 batches = Parallel(n_jobs=2)(delayed(batch)(first, first + 10_000) for first in range(0, 1_000_000, 10_000))
 print(np.mean((np.concatenate(batches) - 1) ** 2))
 """
-KERNEL_CACHE = "import numpy as np; from mcsim.models import missing as m; m.imputation(m.probit(np.random.default_rng(1), 500, 2).data)"
+KERNEL_CACHE = """
+import numpy as np
+from mcsim.models import missing
+
+missing.imputation(missing.probit(np.random.default_rng(1), 500, 2).data)
+"""
 
 
 def run_study(folder, name, reps, grid):

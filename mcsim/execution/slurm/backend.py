@@ -1,10 +1,11 @@
 """The SLURM backend: a dask scheduler in this process, and a fleet of worker jobs."""
 
 import logging
+import resource
 import socket
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from distributed import Client, LocalCluster, Security
@@ -81,6 +82,8 @@ class SlurmBackend(DaskBackend):
 
 
 def _start_scheduler(network: Network, workspace: Workspace) -> Any:
+    with suppress(ValueError, OSError):  # each worker holds a few sockets open, and the usual soft limit is 1,024
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     workspace.remove_secrets()
     workspace.secrets.mkdir(mode=0o700)
     security: Any = Security.temporary() if network.tls else None

@@ -27,11 +27,39 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(float(value))
 
 
+def check_flag(name: str, value: Any, *, or_none: bool = False) -> bool:
+    if not (isinstance(value, bool | np.bool_) or (or_none and value is None)):
+        raise InputError(f"{name} must be True{', False or None' if or_none else ' or False'}, not {value!r}.")
+    return bool(value)
+
+
+def _number(value: Any) -> float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+
+
+def check_finite(name: str, value: Any) -> float:
+    if not np.isfinite(number := _number(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    number = _number(value)
     if not (np.isfinite(number) and (number > 0 or (or_zero and number == 0))):
         raise InputError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
     return number
+
+
+def check_level(level: Any) -> float:
+    if not 0 < (number := _number(level)) < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return number
+
+
+def first_few(labels: Iterable[Any]) -> str:
+    """For a message that would otherwise list hundreds."""
+    names = list(map(str, labels))
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def as_floats(name: str, values: Any, ndim: int, *, allow_missing: bool = False) -> np.ndarray:

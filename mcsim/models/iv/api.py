@@ -121,7 +121,8 @@ def _result(profile: Profile, found: Minimum, tau: float, names: list[str], mome
     _check_weights(profile, solution, h, tau)
     means = solution.weights @ h
     return RelFit(
-        params=pd.Series(solution.beta, index=names),
+        params=np.array(solution.beta),
+        names=names,
         weights=solution.weights,
         binding=np.flatnonzero(np.abs(means) >= tau - 1e-8),
         moments=pd.Series(means, index=moment_names),

@@ -13,7 +13,7 @@ def rel(data: IvData, c: float = 0.5, starts: int | None = None) -> Estimate:
     """Relaxed empirical likelihood: each standardised moment may miss zero by c * sqrt(log(m) / n)."""
     fit = rel_fit(data.y, data.x, data.z, c, starts=starts)
     statistics = {"binding": len(fit.binding), "profile": fit.profile}
-    return Estimate(fit.params, converged=fit.converged, statistics=statistics)
+    return Estimate(dict(zip(fit.names, fit.params, strict=True)), converged=fit.converged, statistics=statistics)
 
 
 def el(data: IvData, starts: int | None = None) -> Estimate:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mcsim.models._shared.checks import as_floats, check_same_rows, column_names
+from mcsim.models._shared.checks import as_floats, check_same_rows, column_names, first_few
 from mcsim.models.iv.profile import unit_columns
 from mcsim.study.errors import InputError
 
@@ -102,5 +102,5 @@ def _check_observations(n: int) -> None:
 
 def _check_not_zero(name: str, kind: str, in_use: np.ndarray, names: list[str]) -> None:
     if zero := [names[index] for index in np.flatnonzero(~in_use)]:
-        listed = ", ".join(zero[:10]) + (", ..." if len(zero) > 10 else "")
+        listed = first_few(zero)
         raise InputError(f"{name} has an all-zero {kind}, which has no standard deviation: {listed}. Drop it.")

@@ -12,7 +12,7 @@ from mcsim.models._shared.fit import Fit
 class RelFit(Fit):
     """A fit, with the inner problem's solution at the estimate.
 
-    params: the estimates, by name.
+    params, names: the estimates, and what each is called.
     weights: the probability of each observation.
     binding: positions, from 0, of the moments at their limit.
     moments: the weighted mean of each standardised moment, by name. All lie within `tau` of zero.
@@ -20,7 +20,8 @@ class RelFit(Fit):
     solves: how many inner problems the search took.
     """
 
-    params: pd.Series
+    params: np.ndarray
+    names: list[str]
     weights: np.ndarray
     binding: np.ndarray
     moments: pd.Series
@@ -30,7 +31,7 @@ class RelFit(Fit):
     converged: bool
 
     def summary(self) -> pd.DataFrame:
-        return self.params.to_frame("estimate")
+        return pd.DataFrame({"estimate": self.params}, self.names)
 
     def _headline(self) -> str:
         return (

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.models._shared.checks import check_count, check_positive
-from mcsim.models.missing.inputs import check_finite, leading_coefficients
+from mcsim.models._shared.checks import check_count, check_finite, check_positive
+from mcsim.models.missing.inputs import leading_coefficients
 from mcsim.study.outputs import Sample
 
 

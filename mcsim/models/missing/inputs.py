@@ -1,7 +1,5 @@
 """Checks of the data and options."""
 
-import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,12 +8,6 @@ from mcsim.models._shared.checks import as_floats, check_positive, check_same_ro
 from mcsim.models.missing.kernels_algebra import gram, inverse_root
 from mcsim.models.missing.rows import Rows
 from mcsim.study.errors import InputError
-
-
-def check_finite(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
 
 
 def leading_coefficients(name: str, values: Any, k: int) -> np.ndarray:

@@ -7,9 +7,8 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from mcsim.models._shared.checks import check_positive
+from mcsim.models._shared.checks import check_level
 from mcsim.models._shared.fit import Fit
-from mcsim.study.errors import InputError
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,9 +35,7 @@ class ProbitFit(Fit):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, tests of zero and normal intervals."""
-        if check_positive("level", level) >= 1:
-            raise InputError(f"level must be below 1, not {level!r}. For 95%, give 0.95.")
-        ratio, margin = self.params / self.se, NormalDist().inv_cdf((1 + level) / 2) * self.se
+        ratio, margin = self.params / self.se, NormalDist().inv_cdf((1 + check_level(level)) / 2) * self.se
         columns = {
             "estimate": self.params,
             "se": self.se,

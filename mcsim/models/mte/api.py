@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from mcsim.models._shared.checks import check_columns, check_count, check_positive
+from mcsim.models._shared.checks import check_columns, check_count, check_flag, check_level, check_positive
 from mcsim.models.mte import cells as collapsing
-from mcsim.models.mte.bootstrap import Bootstrap, Resampler, checked_level, resample
+from mcsim.models.mte.bootstrap import Bootstrap, Resampler, resample
 from mcsim.models.mte.cells import Cells
-from mcsim.models.mte.inputs import check_flag, find_outcome, find_treatment, model_columns
+from mcsim.models.mte.inputs import find_outcome, find_treatment, model_columns
 from mcsim.models.mte.moments import IvLike, Moments, ivlike_moments, specifications
 from mcsim.models.mte.mtrs import Mtrs, mtr_basis
 from mcsim.models.mte.partial import Criterion, Solution, minimise_criterion, solve_bounds
@@ -95,7 +95,7 @@ def fit(
     check_positive("tolerance", tolerance, or_zero=True)
     check_positive("slack", slack, or_zero=True)
     check_count("audit_rounds", audit_rounds)
-    level = checked_level(level)
+    level = check_level(level)
     bootstraps = check_count("bootstraps", bootstraps, 2 if bootstraps else 0)
     if ivlike is None and (components is not None or subset is not None):
         raise InputError("components and subset apply to ivlike. For the direct regression, filter the data instead.")

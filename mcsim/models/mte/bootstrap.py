@@ -3,12 +3,11 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mcsim.models._shared.checks import check_count, notice
+from mcsim.models._shared.checks import check_count, check_level, notice
 from mcsim.models.mte.cells import Cells, Observations, distinct_rows
 from mcsim.study.errors import InputError, McsimError
 
@@ -33,16 +32,10 @@ class Bootstrap:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The percentile interval of a point. For bounds, the outer ends of their two intervals, which cover both."""
-        tail = (1 - checked_level(level)) / 2
+        tail = (1 - check_level(level)) / 2
         draws = self.estimate + self.scale * (self.draws - self.estimate)
         low, high = float(np.nanquantile(draws[:, 0], tail)), float(np.nanquantile(draws[:, 1], 1 - tail))
         return (low, high) if self.is_point else (min(low, self.estimate[0]), max(high, self.estimate[1]))
-
-
-def checked_level(level: Any) -> float:
-    if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
 
 
 class Resampler:

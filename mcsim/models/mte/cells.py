@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
-from mcsim.models._shared.checks import as_floats, check_columns, check_same_rows, drop_missing
+from mcsim.models._shared.checks import as_floats, check_columns, check_same_rows, drop_missing, first_few
 from mcsim.models.mte.formulas import Design, columns_of, expressions_in
 from mcsim.study.errors import InputError
 
@@ -170,7 +170,7 @@ def _plain(column: pd.Series) -> pd.Series:
 def _binary(column: pd.Series) -> pd.Series:
     values = column.drop_duplicates().tolist()
     if not set(values) <= {0, 1}:
-        shown = ", ".join(map(repr, values[:5])) + (", ..." if len(values) > 5 else "")
+        shown = first_few(map(repr, values))
         raise InputError(f"the treatment {column.name!r} must be binary, but takes {shown}. Recode it as 0 and 1.")
     if len(values) < 2:
         raise InputError(f"the treatment {column.name!r} is always {values[0]}. Give treated and untreated rows.")

@@ -29,7 +29,7 @@ class ChoiceData:
     d: np.ndarray
     z: np.ndarray
 
-    def frame(self) -> pd.DataFrame:
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({"y": self.y, "d": self.d, "z": self.z})
 
 

@@ -33,7 +33,7 @@ def bounds(
     """
     check_choice("moments", moments, _MOMENTS)
     check_choice("target", target, ("late", "ate", "att"))
-    frame = data.frame()
+    frame = data.to_frame()
     frame["p"] = frame.groupby("z")["d"].transform("mean")
     mtr = f"0 + spline(u, 0, {np.union1d(frame['p'].unique(), LATE_INTERVAL).tolist()})"
     result = fit(

@@ -23,11 +23,6 @@ from mcsim.models.mte.terms import split_mtr
 from mcsim.study.errors import InputError
 
 
-def check_flag(name: str, value: Any, *, or_none: bool = False) -> None:
-    if not (isinstance(value, bool | np.bool_) or (or_none and value is None)):
-        raise InputError(f"{name} must be True{', False or None' if or_none else ' or False'}, not {value!r}.")
-
-
 def find_treatment(data: pd.DataFrame, propensity: Any, treatment: str | None) -> tuple[str, list[str]]:
     """The treatment, and the columns that the propensity score uses."""
     if isinstance(propensity, str) and (propensity in data.columns or "~" not in propensity):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mcsim.models._shared.checks import check_columns, drop_missing, notice
+from mcsim.models._shared.checks import check_columns, drop_missing, first_few, notice
 from mcsim.models._shared.longpanel import calendar, long_panel
 from mcsim.models.panel.stacked import Stacked
 from mcsim.study.errors import InputError
@@ -22,14 +22,8 @@ def listed(name: str, values: Any) -> list[Any]:
     return items
 
 
-def check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def name_units(units: pd.Index) -> str:
-    names = ", ".join(map(str, units[:5])) + (", ..." if len(units) > 5 else "")
+    names = first_few(units)
     return f"unit {names}" if len(units) == 1 else f"{len(units)} units ({names})"
 
 

@@ -4,8 +4,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from mcsim.models._shared.checks import check_choice, notice
-from mcsim.models.panel.inputs import check_flag, name_units
+from mcsim.models._shared.checks import check_choice, check_flag, notice
+from mcsim.models.panel.inputs import name_units
 from mcsim.models.panel.kernels_units import demean
 from mcsim.models.panel.likelihood import ProfileLikelihood
 from mcsim.models.panel.linear import Gmm, LeastSquares

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.models._shared.checks import check_count, check_positive, notice
-from mcsim.models.panel.inputs import check_flag, listed
+from mcsim.models._shared.checks import check_count, check_flag, check_positive, notice
+from mcsim.models.panel.inputs import listed
 from mcsim.models.panel.loss import Loss
 from mcsim.models.panel.rounds import Classification, classify
 from mcsim.study.errors import InputError

@@ -1,14 +1,14 @@
 """Synthetic control, with the predictor importance that fits the pre-treatment outcome best."""
 
 from mcsim.models.synth.api import fit
-from mcsim.models.synth.dgps import FactorPanel, factor_model
+from mcsim.models.synth.dgps import FactorData, factor_model
 from mcsim.models.synth.estimators import difference_in_differences, outcome_only, synthetic_control
-from mcsim.models.synth.result import Placebos, SynthResult
+from mcsim.models.synth.result import Placebos, SynthFit
 
 __all__ = [
-    "FactorPanel",
+    "FactorData",
     "Placebos",
-    "SynthResult",
+    "SynthFit",
     "difference_in_differences",
     "factor_model",
     "fit",

@@ -8,7 +8,7 @@ import pandas as pd
 from mcsim.models._shared.checks import notice
 from mcsim.models.synth.inputs import read_case
 from mcsim.models.synth.options import Formulation, Loss, Optimizer, Options, Start
-from mcsim.models.synth.result import SynthResult, fit_unit
+from mcsim.models.synth.result import SynthFit, fit_unit
 
 
 def fit(
@@ -32,7 +32,7 @@ def fit(
     starts: int = 10,
     max_nodes: int = 10_000,
     seed: int = 0,
-) -> SynthResult:
+) -> SynthFit:
     """The synthetic control of Abadie, Diamond and Hainmueller (2010), with the V that best fits the outcome.
 
     data: a row per (unit, time). `outcome`, `unit` and `time` name its columns.

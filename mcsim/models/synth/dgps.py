@@ -9,7 +9,7 @@ from mcsim.study.outputs import Sample
 
 
 @dataclass(frozen=True)
-class FactorPanel:
+class FactorData:
     """`outcomes` has a row per period and `covariates` a row per covariate. Column 0 is the treated unit."""
 
     outcomes: np.ndarray
@@ -45,4 +45,4 @@ def factor_model(
     noise = check_positive("sigma", sigma, or_zero=True) * rng.standard_normal((periods, units))
     outcomes = paths[:, :1] + paths[:, 1:] @ traits + noise
     outcomes[pre_periods:, 0] += effect
-    return Sample(FactorPanel(outcomes, traits[:covariates], pre_periods), {"effect": effect})
+    return Sample(FactorData(outcomes, traits[:covariates], pre_periods), {"effect": effect})

@@ -1,9 +1,9 @@
-"""Estimators of the mean post-treatment effect in a `FactorPanel`."""
+"""Estimators of the mean post-treatment effect in a `FactorData`."""
 
 import numpy as np
 
 from mcsim.models._shared.checks import check_count
-from mcsim.models.synth.dgps import FactorPanel
+from mcsim.models.synth.dgps import FactorData
 from mcsim.models.synth.options import Formulation, Loss, Optimizer, Options, Start
 from mcsim.models.synth.problem import build_problem
 from mcsim.models.synth.solve import solve
@@ -12,7 +12,7 @@ from mcsim.study.outputs import Estimate
 
 
 def synthetic_control(
-    data: FactorPanel,
+    data: FactorData,
     lags: int = 3,
     optimizer: Optimizer = "global",
     start: Start = "equal",
@@ -43,19 +43,19 @@ def synthetic_control(
     )
 
 
-def outcome_only(data: FactorPanel) -> Estimate:
+def outcome_only(data: FactorData) -> Estimate:
     """The weights on the simplex that best fit the pre-treatment outcomes, with no predictors."""
     problem = build_problem(data.covariates, data.outcomes[: data.pre_periods], v_floor=1.0)
     before, after = np.split(_gaps(data, problem.outcome_only), [data.pre_periods])
     return Estimate({"effect": after.mean()}, statistics={"rss": before @ before})
 
 
-def difference_in_differences(data: FactorPanel) -> Estimate:
+def difference_in_differences(data: FactorData) -> Estimate:
     """The change in the treated unit's mean outcome, less the change in the donors'."""
     donors = data.outcomes.shape[1] - 1
     before, after = np.split(_gaps(data, np.full(donors, 1 / donors)), [data.pre_periods])
     return Estimate({"effect": after.mean() - before.mean()})
 
 
-def _gaps(data: FactorPanel, weights: np.ndarray) -> np.ndarray:
+def _gaps(data: FactorData, weights: np.ndarray) -> np.ndarray:
     return data.outcomes[:, 0] - data.outcomes[:, 1:] @ weights

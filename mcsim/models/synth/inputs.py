@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mcsim.models._shared.checks import check_columns, notice
+from mcsim.models._shared.checks import check_columns, first_few, notice
 from mcsim.models._shared.longpanel import LongPanel, long_panel
 from mcsim.models.synth.problem import is_constant
 from mcsim.study.errors import InputError, suggest
@@ -110,8 +110,7 @@ def _text(time: Any) -> str:
 
 
 def _some(labels: Iterable[Any]) -> str:
-    names = [_text(label) for label in labels]
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    return first_few(map(_text, labels))
 
 
 def _fit_window(times: pd.Index, fit_period: Sequence[Any] | None, post: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SynthResult(Fit):
+class SynthFit(Fit):
     """Made by `synth.fit`.
 
     weights: w, by donor.
@@ -136,10 +136,10 @@ class SynthResult(Fit):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Placebos(Fit):
-    """Placebos in space. `fits` has every unit's `SynthResult`, the treated one first."""
+    """Placebos in space. `fits` has every unit's `SynthFit`, the treated one first."""
 
     treated: Any
-    fits: dict[Any, SynthResult]
+    fits: dict[Any, SynthFit]
     converged: bool
 
     @property
@@ -176,7 +176,7 @@ class Placebos(Fit):
         return f"Placebos in space for {self.treated}: p-value {self.p_value:.4g} among {self.ratios.count()} units"
 
 
-def fit_unit(case: Case, treated: Any, options: Options) -> SynthResult:
+def fit_unit(case: Case, treated: Any, options: Options) -> SynthFit:
     """Fit one unit of a case from all the others."""
     units = case.outcomes.columns
     position = units.get_loc(treated)
@@ -186,4 +186,4 @@ def fit_unit(case: Case, treated: Any, options: Options) -> SynthResult:
         "weights": pd.Series(found.weights, units[order[1:]], name="weight"),
         "importance": pd.Series(found.importance, case.predictors.index, name="importance"),
     }
-    return SynthResult(treated=units[position], _case=case, _options=options, **(vars(found) | labelled))
+    return SynthFit(treated=units[position], _case=case, _options=options, **(vars(found) | labelled))

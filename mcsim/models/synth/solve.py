@@ -12,7 +12,7 @@ from mcsim.models.synth.search import ACCEPTED_GAP, global_search
 
 @dataclass(frozen=True)
 class Weighting:
-    """A solution in the user's units. The fields are those of `SynthResult`."""
+    """A solution in the user's units. The fields are those of `SynthFit`."""
 
     weights: np.ndarray
     importance: np.ndarray

@@ -17,7 +17,7 @@ NEIGHBOURHOOD = 1e-3 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 def test_the_weights_meet_the_constraints_and_attain_the_profile(n, m):
     y, x, z = draw(0, n, m)
     fit = iv.rel_fit(y, x, z)
-    means = fit.weights @ standardised(y, x, z, fit.params.to_numpy())
+    means = fit.weights @ standardised(y, x, z, fit.params)
     assert fit.converged and fit.weights.min() > 0 and fit.weights.sum() == pytest.approx(1, abs=1e-9)
     assert np.abs(means).max() <= limit(z) + 1e-9
     assert fit.binding.tolist() == np.flatnonzero(np.abs(means) > limit(z) - 1e-7).tolist() != []
@@ -79,7 +79,7 @@ def test_labels_come_from_data_frames_and_lists_work():
     y, x, z = draw(8, 60, 20)
     frame = pd.DataFrame(x, columns=["price", "income"])
     fit = iv.rel_fit(pd.Series(y), frame, pd.DataFrame(z).add_prefix("w"))
-    assert list(fit.params.index) == ["price", "income"] and fit.moments.index[3] == "w3"
+    assert fit.names == ["price", "income"] and fit.moments.index[3] == "w3"
     assert "price" in repr(fit) and "income" in fit._repr_html_()
     assert iv.rel_fit(y.tolist(), x.tolist(), z.tolist()).params.tolist() == fit.params.tolist()
     assert iv.rel_profile(y, frame, z, {"income": 1.2, "price": 0.9}) == iv.rel_profile(y, x, z, [0.9, 1.2])
@@ -137,7 +137,7 @@ def test_nonlinear_moments_with_a_domain_from_a_poor_start(centre, spread):
         lambda t: -reference.empirical_likelihood(g([centre + spread * t[0], spread**2 * t[1]])), [0, 1]
     )
     assert fit.converged and fit.profile == pytest.approx(-best.fun, abs=1e-6)
-    assert fit.params["variance"] == pytest.approx(spread**2 * best.x[1], rel=1e-3)
+    assert fit.summary().estimate["variance"] == pytest.approx(spread**2 * best.x[1], rel=1e-3)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e9])
@@ -153,4 +153,4 @@ def test_an_exponential_mean_from_a_start_where_one_parameter_has_no_effect(unit
 def test_moments_that_jump_find_the_median():
     data = np.sort(np.random.default_rng(0).normal(3, 1, 100))
     fit = iv.rel_fit_moments(lambda beta: (data <= beta[0]) - 0.5, 2.0)
-    assert fit.converged and data[49] <= fit.params.iloc[0] < data[50]
+    assert fit.converged and data[49] <= fit.params[0] < data[50]

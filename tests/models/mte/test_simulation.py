@@ -16,7 +16,7 @@ def large():
 
 def test_the_dgp_draws_from_the_population(large):
     assert large.truth == approx({"late": 0.045917, "ate": 0.066667, "att": 0.114020}, abs=1e-6)
-    shares = large.data.frame().value_counts(["z", "d", "y"], normalize=True).sort_index()
+    shares = large.data.to_frame().value_counts(["z", "d", "y"], normalize=True).sort_index()
     assert shares.to_numpy() == approx(population_table().w.to_numpy(), abs=0.003)
 
 
