@@ -77,14 +77,19 @@ def shards_per_second():
             host.kill()
 
 
+def both_backends():
+    """In turns, because this machine's speed drifts by more than the difference."""
+    local = study_seconds("probit-missing")
+    with cluster(2) as two_cores:
+        return local, study_seconds("probit-missing", "--scheduler", two_cores.scheduler_address)
+
+
 def main():
     report = Report("The dask backend")
     rate = shards_per_second()
     report.figure(f"shards per second, {WORKERS} workers with {WORKERS * SLOTS_EACH:,} sleeping slots", rate)
     report.figure("cores that this feeds with 30 s shards", 30 * rate, at_least=5000)
-    local = study_seconds("probit-missing")
-    with cluster(2) as two_cores:
-        remote = study_seconds("probit-missing", "--scheduler", two_cores.scheduler_address)
+    local, remote = map(min, zip(*(both_backends() for _ in range(3)), strict=True))
     report.figure("probit-missing on 2 cores, local", local, "s")
     report.figure("probit-missing on 2 cores, dask", remote, "s")
     report.figure("ratio", remote / local, at_most=1.1)

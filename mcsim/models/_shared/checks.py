@@ -68,7 +68,12 @@ def as_floats(name: str, values: Any, ndim: int, *, allow_missing: bool = False)
         if isinstance(values, pd.Series | pd.DataFrame):
             plain = values.to_numpy()
             values = plain if plain.dtype.kind in "biuf" else values.to_numpy(dtype=float, na_value=np.nan)
-        array = np.asarray(values, dtype=float)
+        elif np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers ({error}). Convert or recode it.") from None
     if ndim == 2 and array.ndim == 1:

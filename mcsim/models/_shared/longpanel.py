@@ -1,5 +1,6 @@
 """Panels in long form: a row per (unit, time), in any order."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,11 @@ import pandas as pd
 from mcsim.models._shared.checks import as_floats, check_columns
 from mcsim.study.errors import InputError
 from mcsim.study.values import natural_key
+
+_YEAR_LAST = re.compile(
+    r"(\d{1,2}[-/. ]){1,2}\d{4}|Q[1-4][-/ ]?\d{4}"
+    r"|(\d{1,2}[- ])?(Jan|Feb|Mar|Apr|May|Ju[nl]|Aug|Sep|Oct|Nov|Dec)[a-z]*[- ]\d{4}"
+)
 
 
 @dataclass(frozen=True)
@@ -53,10 +59,18 @@ def long_panel(data: pd.DataFrame, unit: Any, time: Any) -> LongPanel:
 
 def calendar(times: pd.Series) -> pd.Index:
     """The distinct times in order. Numbers within text count as numbers, so that "t2" comes before "t10"."""
+    if isinstance(times.dtype, pd.CategoricalDtype) and not times.cat.ordered:
+        times = times.astype(object).infer_objects()  # the order of its categories is an accident
     labels = pd.Index(pd.factorize(times, sort=True)[1])
-    ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.cat.ordered
-    if ordered or not all(isinstance(label, str) for label in labels):
+    if isinstance(labels, pd.CategoricalIndex) or not all(isinstance(label, str) for label in labels):
         return labels
+    if not np.isnan(numbers := pd.to_numeric(labels, errors="coerce").to_numpy(float, na_value=np.nan)).any():
+        return labels[np.argsort(numbers, kind="stable")]
+    if unsortable := next((label for label in labels if _YEAR_LAST.fullmatch(label)), None):
+        raise InputError(
+            f"{times.name} has text such as {unsortable!r}, which does not sort in time order. "
+            "Convert it with pd.to_datetime."
+        )
     return pd.Index(sorted(labels, key=natural_key))
 
 

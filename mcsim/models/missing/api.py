@@ -15,6 +15,7 @@ Method = Literal["imputation", "direct", "complete_case"]
 
 # In spreads. On the uniform z of the `probit` design, hz comes to that design's 2.154, and hx is half as many spreads.
 _HX, _HZ = 0.933, 1.865
+_MOST_BEYOND = 0.1  # about 0.02 of the rows are, when missingness does not depend on z
 _KERNEL_REACH = 7  # in bandwidths
 
 
@@ -68,6 +69,7 @@ def fit(
     smoothed = method != "complete_case" and len(observed) < len(y)
     if smoothed:
         _note_few_missing(rows)
+        _note_poor_overlap(rows, names[1:])
     solution = gmm.two_step(rows, law, first_step, units.moments_to_original()) if smoothed else gmm.complete_rows(rows)
     matrix = units.to_original()
     return ProbitFit(
@@ -101,6 +103,19 @@ def _note_few_missing(rows: Rows) -> None:
         notice(
             f"x is missing in only {count} of the rows, too few to weigh {moments} extra moments well, so the standard "
             "errors may be too small. method='complete_case' loses little here."
+        )
+
+
+def _note_poor_overlap(rows: Rows, names: list[str]) -> None:
+    """A kernel cannot extrapolate: beyond the complete rows, it imputes from their edge."""
+    complete = rows.design[1:]
+    low, high = np.quantile(complete, [0.01, 0.99], axis=1)[..., None]
+    beyond = ((rows.z < low) | (rows.z > high)).mean(axis=1)
+    if beyond.max() > _MOST_BEYOND + 4 / min(complete.shape[1], rows.z.shape[1]):
+        notice(
+            f"{beyond.max():.0%} of the rows without x lie beyond nearly all complete rows in "
+            f"{names[beyond.argmax()]}, so the imputation is biased and its intervals too short. "
+            "Use method='complete_case'."
         )
 
 

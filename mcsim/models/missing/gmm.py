@@ -68,6 +68,9 @@ def two_step(
         typical = np.trace(identity @ moments.second_moment(point) @ identity.T) / len(identity)
         point, converged = _minimise(moments, point, identity / np.sqrt(typical))
         if not converged:
+            notice(
+                "the identity-weighted first step did not converge. Rescale the data, or use the default first_step."
+            )
             return Solution.failure(point.theta)
     # Moments that repeat others get no weight, as when a dummy is 0 in every row that lacks x.
     whitener, _ = inverse_root(moments.second_moment(point))

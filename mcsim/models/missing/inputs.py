@@ -23,7 +23,6 @@ def bandwidth_factor(n: int, scale: Any, rate: Any) -> float:
 
 def read_sample(y: Any, x: Any, z: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """y, x and z as arrays, and the names of the coefficients."""
-    y, x, z = (np.ma.filled(item.astype(float), np.nan) if np.ma.isMaskedArray(item) else item for item in (y, x, z))
     outcome, regressor, others = as_floats("y", y, 1), as_floats("x", x, 1, allow_missing=True), as_floats("z", z, 2)
     check_same_rows(y=y, x=x, z=z)
     if (other := outcome[(outcome != 0) & (outcome != 1)]).size:
@@ -88,4 +87,9 @@ def read_grid(grid: Any) -> np.ndarray:
     points = np.sort(as_floats("grid", grid, 1))
     if len(points) < 2 or not np.diff(points).all():
         raise InputError("grid needs at least two points, all different. Give equally spaced values of x.")
+    steps = np.diff(points) / np.diff(points).min()
+    if np.median(steps) > 1.01:  # the default grid may have gaps, but its points all stand for equal cells
+        raise InputError(
+            "grid is not equally spaced, which would distort x's density. Use np.linspace, or transform x."
+        )
     return points

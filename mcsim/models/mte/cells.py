@@ -39,10 +39,15 @@ class Cells:
     mean: np.ndarray
     variance: np.ndarray
     outcome_range: tuple[float, float]
+    flags: tuple[str, ...] = ()  # boolean in the data, and 0 or 1 in `rows`, where formulas need numbers
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def as_given(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """For users' functions and conditions, in which `~flag` must mean "not"."""
+        return rows.astype(dict.fromkeys(self.flags, bool)) if self.flags else rows
 
     def reweighted(self, draw: Observations) -> "Cells":
         """The same cells under other observations, such as a bootstrap draw."""
@@ -114,7 +119,8 @@ def collapse(
     observations = Observations(codes, as_floats(f"the outcome {outcome!r}", frame[outcome], 1), weight)
     d = rows[treatment].to_numpy(dtype=float)
     summaries = _summaries(observations, len(rows))
-    return Cells(rows, treatment, outcome, observations, dropped, float(weight.sum()), d, **summaries)
+    flags = tuple(name for name in keys if frame[name].iloc[members].infer_objects().dtype.kind == "b")
+    return Cells(rows, treatment, outcome, observations, dropped, float(weight.sum()), d, **summaries, flags=flags)
 
 
 def distinct_rows(columns: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -136,6 +142,8 @@ def with_values(rows: pd.DataFrame, settings: Mapping[str, Any]) -> pd.DataFrame
         numeric = pd.api.types.is_numeric_dtype(rows[name])
         if not (pd.api.types.is_numeric_dtype(changed[name]) if numeric else changed[name].isin(rows[name]).all()):
             raise InputError(f"{name} cannot be set to {value!r}. Use a value like those in the data.")
+        if numeric and changed[name].dtype.kind == "b":
+            changed[name] = changed[name].astype("int64")
         if not numeric:
             changed[name] = changed[name].astype(rows[name].dtype)
     return changed

@@ -114,7 +114,7 @@ def _subset_rows(cells: Cells, condition: str | None) -> np.ndarray:
         # On the observations, so that a term such as x.median() has its usual meaning.
         rows = with_values(cells.rows, {cells.treatment: d}).iloc[cells.observations.cell].reset_index(drop=True)
         try:
-            answer = rows.eval(condition, local_dict={}, global_dict={})
+            answer = cells.as_given(rows).eval(condition, local_dict={}, global_dict={})
         except Exception as error:  # pandas raises many kinds
             raise InputError(f"cannot evaluate the subset {condition!r} ({error}). Correct it.") from None
         if not isinstance(answer, pd.Series) or answer.dtype != bool:
@@ -175,10 +175,11 @@ def _chosen(components: Sequence[str] | None, names: list[str], terms: list[str]
 def _function(cells: Cells, propensity: Propensity, function: Function) -> np.ndarray:
     names = argument_names(function, {*cells.rows.columns, "d", "p"})
     cells.check_explanatory([name for name in names if name not in ("d", "p")])
-    arms = []
+    arms, rows = [], cells.as_given(cells.rows)
     for d in (0, 1):
-        supplied = {"p": propensity.scores} | dict.fromkeys(("d", cells.treatment), np.full(len(cells), d))
-        arguments = {name: supplied[name] if name in supplied else cells.rows[name].to_numpy() for name in names}
+        treated = np.full(len(cells), d, dtype=rows[cells.treatment].dtype)
+        supplied = {"p": propensity.scores} | dict.fromkeys(("d", cells.treatment), treated)
+        arguments = {name: supplied[name] if name in supplied else rows[name].to_numpy() for name in names}
         # An arm that a cell never takes has no weight, and s need not be finite there: think of d / p.
         possible = (propensity.scores != 1 - d) | (cells.d == d)
         values = np.zeros(len(cells))

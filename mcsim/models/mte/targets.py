@@ -198,7 +198,8 @@ def _custom(
     names = [name for name in weight_arguments(target, cells.rows.columns) if name != "u"]
     if cells.treatment in names:
         raise InputError(f"a target weight cannot use the treatment {cells.treatment!r}. Write it as u <= p.")
-    columns = {name: p if name == "p" else cells.rows[name].to_numpy()[used] for name in names}
+    rows = cells.as_given(cells.rows)
+    columns = {name: p if name == "p" else rows[name].to_numpy()[used] for name in names}
     group, members = distinct_rows([np.zeros(len(p)), *columns.values()])
     weights = _CustomWeights(
         target, {name: column[members] for name, column in columns.items()}, np.bincount(group, share)

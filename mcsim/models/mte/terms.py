@@ -49,7 +49,7 @@ def split_mtr(text: Any, arm: str) -> dict[UBasis, SimpleFormula]:
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise InputError(f"{arm} {text!r} must be a right-hand side with at least one term, such as 'u + x'.")
     outside_calls = re.sub(r"\w\([^()]*(\([^()]*\)[^()]*)*\)|\{[^{}]*\}", "", text)
-    if re.search(r"\bu\s*(\*\*|\^)", outside_calls):
+    if re.search(r"\bu\s*(\*\*|\^|[*:]\s*u\b)", outside_calls):
         raise InputError(f"{arm} {text!r} has a bare power of u, which a formula reads as u. Write I(u**2).")
     groups: dict[UBasis, list[Term]] = {}
     for term in formula:

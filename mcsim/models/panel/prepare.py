@@ -34,7 +34,10 @@ def build_loss(
         return ProfileLikelihood(panel, family)
     if not panel.instruments:
         return LeastSquares(panel)
-    loss = Gmm(panel.differenced(), weighting)
+    differences = panel.differenced()
+    if lost := len(panel.y) - len(panel.units) - len(differences.y):
+        notice(f"left out {lost} first differences that would span a period which other units have.")
+    loss = Gmm(differences, weighting)
     if classifying:
         _check_instruments(loss)
     return loss

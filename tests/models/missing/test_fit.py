@@ -193,3 +193,16 @@ def test_frames_lists_and_masked_arrays_give_the_same_fit(sample):
 def test_bad_input_is_refused(sample, change, message):
     with pytest.raises(InputError, match=message):
         missing.fit(**dict(zip("yxz", sample, strict=True)) | change(*sample))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_poor_overlap_is_announced(rng, noise):
+    w, e, u, v = rng.normal(size=(4, 4000))
+    y, x = w + e - 0.5 * w + u > 0, np.where(w + noise * v > 0, np.nan, w + e)
+    with pytest.warns(UserWarning, match="beyond nearly all complete rows in z2"):
+        missing.fit(y, x, np.column_stack([np.ones(4000), w]))
+
+
+def test_an_unequally_spaced_grid_is_refused(sample):
+    with pytest.raises(InputError, match="not equally spaced"):
+        missing.fit(*sample, grid=np.nanquantile(sample[1], np.linspace(0, 1, 100)))
