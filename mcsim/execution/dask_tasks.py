@@ -8,6 +8,8 @@ from distributed import WorkerPlugin, get_worker
 from mcsim.execution.job import Outcome, Shard
 from mcsim.execution.supervisor import Stopped, Supervisor
 
+PROFILE_MILLISECONDS = 1000
+
 
 class JobPlugin(WorkerPlugin):
     """Carries the job to every worker once, those that join later included."""
@@ -16,6 +18,7 @@ class JobPlugin(WorkerPlugin):
         self.packed_job, self.timeout = packed_job, timeout
         self.supervisors: dict[int, Supervisor] = {}
         self.closed = False
+        self.sampling: float | None = None  # the worker's own profiling interval, to put back
 
     def supervisor(self) -> Supervisor:
         thread = threading.get_ident()
@@ -23,8 +26,16 @@ class JobPlugin(WorkerPlugin):
             self.supervisors[thread] = Supervisor(self.packed_job, self.timeout)
         return self.supervisors[thread]
 
+    def setup(self, worker: Any) -> None:
+        # dask samples its task threads a hundred times a second. Ours only wait, and the child pays for each sample.
+        sampler = worker.periodic_callbacks.get("profile")
+        if sampler is not None and sampler.callback_time < PROFILE_MILLISECONDS:
+            self.sampling, sampler.callback_time = sampler.callback_time, PROFILE_MILLISECONDS
+
     def teardown(self, worker: Any) -> None:
         self.closed = True
+        if self.sampling is not None:
+            worker.periodic_callbacks["profile"].callback_time = self.sampling
         for supervisor in list(self.supervisors.values()):
             supervisor.close()
 

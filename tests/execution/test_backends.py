@@ -112,6 +112,8 @@ def test_dask_gives_the_local_cube_from_files_that_its_workers_cannot_see(tmp_pa
         assert client.status == "running"
         plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
         assert not any(name.startswith("mcsim") for names in plugins.values() for name in names)
+        sampling = client.run(lambda dask_worker: dask_worker.periodic_callbacks["profile"].callback_time)
+        assert set(sampling.values()) == {10}
 
 
 @pytest.mark.slow

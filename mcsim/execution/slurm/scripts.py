@@ -53,7 +53,9 @@ def worker_script(profile: Profile, workspace: Workspace) -> str:
         arguments += ["--protocol", "tls", "--tls-key", str(workspace.key)]
         arguments += ["--tls-ca-file", str(workspace.certificate), "--tls-cert", str(workspace.certificate)]
     checks = [
-        "export OMP_NUM_THREADS=1 DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
+        "export OMP_NUM_THREADS=1",
+        # dask's own monitoring would otherwise take a few percent of each core.
+        "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL=500ms",
         f"({_python(job)} -c 'import mcsim.execution.dask_tasks') || exit",
     ]
     # The profile alone decides, whatever the user's dask configuration says.
