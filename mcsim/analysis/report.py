@@ -82,7 +82,8 @@ def _design(cube: Cube) -> str:
         )
     rows += [(f"{key} (fixed)", show(value)[:300]) for key, value in study["fixed"].items()]
     rows += [("replications", f"{layout.reps:,}"), ("seed", str(study["seed"]))]
-    rows += [(key, show(study[key])) for key in ("common_random_numbers", "timeout", "skip", "precision") if study[key]]
+    rows += [(key, show(study[key])) for key in ("common_random_numbers", "skip", "precision") if study[key]]
+    rows += [("timeout", f"{study['timeout']:g} s")] if study["timeout"] else []
     rows.append(("estimates", f"{status['done']:,} of {status['total']:,} done"))
     entries = [(name, cube.attributes["estimators"][name]) for name in estimator_order(cube)]
     estimators = [
