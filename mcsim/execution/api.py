@@ -81,7 +81,7 @@ def execute(
     experiment: Experiment, store: Path | None, choice: BackendChoice, redo: set[str], retry_failed: bool, visible: bool
 ) -> Results:
     record, job = to_record(experiment, store), Job.of(experiment)
-    job.pack()  # a study that cannot reach the workers is refused before anything is created
+    _ = job.packed  # a study that cannot reach the workers is refused before anything is created
     choice.check(store)
     # A driver job may start while `mcsim submit` still holds the lock.
     patience = 30 if choice.relayed else 0

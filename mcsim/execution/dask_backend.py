@@ -39,7 +39,7 @@ class DaskBackend(Backend):
         self.shards_finished = 0
         with ExitStack() as stack:
             self._client = stack.enter_context(connect(client)) if isinstance(client, str) else client
-            plugin = JobPlugin(job.pack(), job.timeout)
+            plugin = JobPlugin(job.packed, job.timeout)
             stack.callback(self._unregister)
             try:
                 self._client.register_plugin(plugin, name=self._name)

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -30,7 +31,8 @@ class Job:
     def of(cls, experiment: Any) -> "Job":
         return cls(**{name: getattr(experiment, name) for name in cls.__dataclass_fields__})
 
-    def pack(self) -> bytes:
+    @cached_property
+    def packed(self) -> bytes:
         """The job with the text of the user's modules, which must be importable before the job is unpickled."""
         functions = [self.dgp, *(estimator.function for estimator in self.estimators.values())]
         sources = uninstalled_modules() if any(function.value is not None for function in functions) else {}

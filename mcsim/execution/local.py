@@ -11,9 +11,8 @@ from mcsim.execution.supervisor import Supervisor
 class LocalBackend(Backend):
     def __init__(self, job: Job, workers: int) -> None:
         super().__init__()
-        packed = job.pack()
         self._waiting: queue.SimpleQueue[Shard | None] = queue.SimpleQueue()
-        self._supervisors = [Supervisor(packed, job.timeout) for _ in range(workers)]
+        self._supervisors = [Supervisor(job.packed, job.timeout) for _ in range(workers)]
         self._threads = [threading.Thread(target=self._work, args=[each], daemon=True) for each in self._supervisors]
         for thread in self._threads:
             thread.start()

@@ -79,17 +79,19 @@ class Fleet:
     def _lose(self, job: QueuedJob) -> None:
         del self.jobs[job.id]
         self._fruitless += job.state not in _NOT_ITS_FAULT
-        tail = self._workspace.log_tail("worker", job.id)
         if not self._connected and self._fruitless >= min(self._request.jobs, FRUITLESS_ROUNDS):
-            raise RunError(
+            reason = (
                 f"worker job {job.id} started ({job.state}) but never reached the scheduler at {self.address}. "
-                f"Check `setup`, `python` and [network] in the profile.\n{tail}"
+                "Check `setup`, `python` and [network] in the profile."
             )
-        if self._fruitless > FRUITLESS_ROUNDS * self._request.jobs:
-            raise RunError(
+        elif self._fruitless > FRUITLESS_ROUNDS * self._request.jobs:
+            reason = (
                 f"{self._fruitless} worker jobs in a row ended with no work finished, the last as {job.state}. "
-                f"Give them more `walltime` or `memory` in the profile.\n{tail}"
+                "Give them more `walltime` or `memory` in the profile."
             )
+        else:
+            return
+        raise RunError(f"{reason}\n{self._workspace.log_tail('worker', job.id)}")
 
     def _resize(self, wanted: int, busy: Mapping[str, bool]) -> None:
         for _ in range(min(wanted - len(self.jobs), SUBMISSIONS_PER_ROUND)):
