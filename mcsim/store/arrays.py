@@ -83,6 +83,8 @@ class ZarrStore(Store):
 
 def read_variable(storage: Storage, layout: Layout, name: str, region: Region) -> np.ndarray:
     """Read a region of one variable. An absent chunk reads as the fill value, and a damaged one raises CorruptChunk."""
+    if 0 in layout.shape(name, region):  # as in a study with statistics alone; zarr takes a millisecond over nothing
+        return layout.blank(name, region)
     array = _open_variable(ZarrStore(storage, layout.stored_key), layout, name)
     try:
         return np.asarray(array[layout.selection(name, region)])
@@ -98,7 +100,8 @@ def write_block(
     """Write one whole block of some variables. All of it reaches the disk before anything that is written later."""
     store = ZarrStore(storage, layout.stored_key)
     for name, array in values.items():
-        _open_variable(store, layout, name)[layout.selection(name, block)] = array
+        if array.size:
+            _open_variable(store, layout, name)[layout.selection(name, block)] = array
     store.flush(check_lock)
 
 
