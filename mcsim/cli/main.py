@@ -10,7 +10,7 @@ import typer
 from mcsim.cli import managing, reading, running, starting
 from mcsim.study.errors import InputError, McsimError
 
-_ALLOCATIONS_PER_COLLECTION = 100_000  # at Python's 700, a tenth of a short command goes to sweeping new modules
+_ALLOCATIONS_PER_COLLECTION = 300_000  # at Python's 700, a tenth of a short command goes to sweeping new modules
 
 _EXAMPLES = {
     "new": ["demo", "demo --language r"],

@@ -102,10 +102,12 @@ class StoreReader:
     def pair_with_stored(self, segments: Iterable[Segment]) -> Iterator[tuple[Segment, Segment]]:
         """Yield (stored, given) for each piece of some segments, where `stored` has the same cell and replications.
 
-        The segments are cut at the edges of blocks, and each block is decoded only once.
+        The segments are cut at the edges of blocks. Each block is decoded only once, and only its part from the first
+        to the last of the given replications is kept.
         """
         for (cell, rep), pieces in sorted(self._split_by_block(segments).items()):
-            block = self.layout.block_of(cell, rep)
+            reps = np.concatenate([piece.reps for piece in pieces])
+            block = self.layout.block_of(cell, rep) | {"rep": slice(int(reps.min()), int(reps.max()) + 1)}
             layout = self.layout_in_use(block)
             values = self.block_values(block, layout)
             for given in sorted(pieces, key=lambda piece: (piece.cell, piece.reps[0])):
