@@ -70,7 +70,7 @@ def main():
         )
         study = ["run", release / "experiments" / "probit-missing.toml", "--workers", 2]
         best_in_turns({"compiling": [*study, "--reps", 20]}, [ROOT, release], folder, turns=1)
-        compare(report, {"probit-missing": study}, release, folder, turns=2, at_most=1 + LIBRARY_IMPORT_SECONDS)
+        compare(report, {"probit-missing": study}, release, folder, turns=5, at_most=1 + LIBRARY_IMPORT_SECONDS)
         compiling(report, folder)
     report.finish()
 
