@@ -49,6 +49,12 @@ def test_workers_import_no_pydantic(imports):
         assert imported.count("pydantic") == 1
 
 
+@pytest.mark.parametrize("family", ["iv", "missing", "panel", "synth"])
+def test_a_family_whose_studies_have_no_formula_does_not_import_formulaic(family):
+    code = f"import sys, mcsim.models.{family}; print('formulaic' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
 def test_help_imports_no_numerical_library():
     code = "import sys, mcsim.cli.main; print(*sorted({'numpy', 'pandas', 'zarr', 'pydantic'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

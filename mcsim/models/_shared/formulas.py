@@ -1,17 +1,22 @@
-"""Parsing and evaluating users' formulas with formulaic, in the same dialect for every family that takes them."""
+"""Parsing and evaluating users' formulas with formulaic, in the same dialect for every family that takes them.
+
+formulaic is slow to import and most studies have no formula, so each function imports what it uses.
+"""
 
 import ast
 import functools
 import re
 import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelMatrix, ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from mcsim.study.errors import InputError
+
+if TYPE_CHECKING:
+    from formulaic import Formula, ModelMatrix, ModelSpec, SimpleFormula
 
 FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}  # what a formula may call, besides formulaic's own transforms
 _ROW_BY_ROW = {"C", "I", "log", "log2", "log10", "exp", *FUNCTIONS}
@@ -28,11 +33,13 @@ class Expression:
 
 
 @functools.lru_cache(maxsize=256)
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str) -> "Formula":
     """Parse a formula, reading `^` as a power as R does, and not as Python's exclusive or.
 
     An invalid formula raises formulaic's own error or a SyntaxError, which the caller explains to the user.
     """
+    from formulaic import Formula
+
     return Formula(replace_outside_quotes(r"\^", "**", text))
 
 
@@ -68,12 +75,16 @@ def read_expression(text: str) -> Expression:
     return Expression(tuple(dict.fromkeys(names)), row_by_row)
 
 
-def build_model_matrix(formula: SimpleFormula | ModelSpec, rows: pd.DataFrame, text: str, unseen: str) -> ModelMatrix:
+def build_model_matrix(
+    formula: "SimpleFormula | ModelSpec", rows: pd.DataFrame, text: str, unseen: str
+) -> "ModelMatrix":
     """Evaluate a formula on every row of a table, leaving undefined values as NaN or infinity.
 
     formulaic's errors become an InputError that quotes `text`, the formula as the user wrote it. A level that a fitted
     `ModelSpec` has not seen is refused with the message `unseen`, because formulaic would take it for the first level.
     """
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="error", category=DataMismatchWarning):
             return formula.get_model_matrix(rows, context=FUNCTIONS, output="numpy", na_action="ignore")

@@ -6,12 +6,10 @@ Every column of the model matrix that involves an incomplete variable is a part 
 import ast
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelMatrix, ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
 
 from mcsim.models._shared.checks import abbreviate, warn
 from mcsim.models._shared.columns import as_binary, as_numbers, read_column, warn_suspect_categories
@@ -26,6 +24,10 @@ from mcsim.models._shared.formulas import (
 from mcsim.models.missing.inputs.rows import robust_spread
 from mcsim.models.missing.inputs.sample import Change, Observations, is_indicator
 from mcsim.study.errors import InputError, suggest
+
+if TYPE_CHECKING:  # formulaic is slow to import, and the workers of a study do not need it
+    from formulaic import ModelMatrix, ModelSpec, SimpleFormula
+    from formulaic.parser.types import Factor, Term
 
 _RARE_SHARE = 0.05  # a variable is rarely missing if it accounts for less than this share of the incomplete rows
 _DERIVATIVE_STEP = 1e-6  # the step of a numerical derivative, as a share of the variable's spread
@@ -256,7 +258,7 @@ class _ProbitFormula:
         if self.outcome in self.variables:
             raise InputError(f"{self.outcome} is on both sides of {text!r}. Take it off the right.")
 
-    def variables_of(self, terms: Iterable[Term]) -> list[str]:
+    def variables_of(self, terms: Iterable["Term"]) -> list[str]:
         """Return the names of the data's columns that these terms use, each once."""
         names = [name for term in terms for factor in term.factors for name in self._variables_in(factor)]
         return list(dict.fromkeys(names))
@@ -270,11 +272,14 @@ class _ProbitFormula:
                 found.add(quoted.get(tree.args[0].id, tree.args[0].id))
         return found
 
-    def fit(self, rows: pd.DataFrame, complete: np.ndarray, incomplete: Collection[str]) -> ModelSpec:
+    def fit(self, rows: pd.DataFrame, complete: np.ndarray, incomplete: Collection[str]) -> "ModelSpec":
         """Find the levels, centres and knots of the terms, and return them as a specification for `evaluate`.
 
         The centres and knots of an incomplete variable come from the complete rows alone.
         """
+        from formulaic import ModelSpec, SimpleFormula
+        from formulaic.parser.types import Term
+
         factors = {factor for term in self.terms for factor in term.factors}
         partial = [Term([factor]) for factor in factors if set(self._variables_in(factor)) & set(incomplete)]
         state = {}
@@ -282,7 +287,7 @@ class _ProbitFormula:
             state = self._matrix(ModelSpec(SimpleFormula(partial)), rows[complete]).model_spec.transform_state
         return self._matrix(ModelSpec(self.terms, transform_state=state), rows).model_spec
 
-    def evaluate(self, spec: ModelSpec, rows: pd.DataFrame) -> np.ndarray:
+    def evaluate(self, spec: "ModelSpec", rows: pd.DataFrame) -> np.ndarray:
         """Return the model matrix of some rows as floats, using the specification from `fit`."""
         try:
             return np.array(self._matrix(spec, rows), dtype=float)
@@ -291,22 +296,26 @@ class _ProbitFormula:
         except (TypeError, ValueError):
             raise InputError(f"a term of {self.text!r} is not a number. Wrap categories in C().") from None
 
-    def _matrix(self, spec: ModelSpec, rows: pd.DataFrame) -> ModelMatrix:
+    def _matrix(self, spec: "ModelSpec", rows: pd.DataFrame) -> "ModelMatrix":
         """Build the model matrix of some rows, turning formulaic's errors into an InputError that names the fix."""
         unseen = f"a C() term of {self.text!r} does not have some rows' level. Drop those rows."
         return build_model_matrix(spec, rows.reset_index(drop=True), self.text, unseen)
 
-    def _variables_in(self, factor: Factor) -> list[str]:
+    def _variables_in(self, factor: "Factor") -> list[str]:
         """Return the names of the data's columns that one factor of a term uses."""
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        if factor.eval_method is factor.EvalMethod.LOOKUP:
             return [factor.expr]
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
+        if factor.eval_method is factor.EvalMethod.LITERAL:
             return []
         return [name for name in read_expression(factor.expr).variables if name in self._available]
 
 
-def _parse_sides(text: object) -> tuple[str, SimpleFormula]:
+def _parse_sides(text: object) -> tuple[str, "SimpleFormula"]:
     """Parse a formula into its outcome's name and its right side, raising InputError for any other form."""
+    from formulaic import SimpleFormula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.types import Factor
+
     example = "Write it like 'y ~ x + w + C(g)'."
     if not isinstance(text, str):
         raise InputError(f"formula must be text, not {type(text).__name__}. {example}")
