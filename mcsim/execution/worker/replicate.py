@@ -198,11 +198,13 @@ class ShardRunner:
             began += self._cell_stages.seconds  # stages per cell take none of a later replication's time
             deadline = began + shard.seconds
             after_first = perf_counter()
+            replicator.fingerprint_seconds = 0.0
             replicator.replicate(reps[1:], deadline)
+            later_seconds = perf_counter() - after_first - replicator.fingerprint_seconds
         self.position[CALL] = IDLE
         self.fingerprints = replicator.fingerprints
         # The first replication may have paid for imports and compilation, so it sets the pace only if it is alone.
-        pace = (perf_counter() - after_first) / (collector.count - 1) if collector.count > 1 else after_first - began
+        pace = later_seconds / (collector.count - 1) if collector.count > 1 else after_first - began
         segment = collector.segment()
         is_cold = self._is_cold and collector.count == 1
         self._is_cold = False
@@ -225,6 +227,7 @@ class _Replicator:
         calls = runner.calls(shard)
         self.collector = Collector(shard, payload.batch)
         self.fingerprints: list[float] = []
+        self.fingerprint_seconds = 0.0  # only a cell's first replications spend these, so the pace leaves them out
         self._is_probed = shard.probe
         self._draw, self._dgp_streams = calls.sampler()
         self._estimations = []
@@ -306,10 +309,8 @@ class _Replicator:
             try:
                 sample = self._draw(rep)
                 self.collector.add_truth(row, sample.truth)
-                if rep < FINGERPRINTED_REPS:
-                    self.collector.fingerprints[rep] = fingerprint_sample(sample.data)
-                if self._is_probed:
-                    self.fingerprints.append(fingerprint_sample(sample.data))
+                if rep < FINGERPRINTED_REPS or self._is_probed:
+                    self._fingerprint(rep, sample.data)
                 return sample.data, None
             except (Exception, SystemExit) as error:
                 failure = Failure(Status.ERROR, error_incident(error, in_dgp=True))
@@ -317,6 +318,16 @@ class _Replicator:
         if self._is_probed:
             self.fingerprints.append(math.nan)
         return None, failure
+
+    def _fingerprint(self, rep: int, data: object) -> None:
+        """Record a sample's fingerprint: for the store in a cell's first replications, and for any probe."""
+        began = perf_counter()
+        fingerprint = fingerprint_sample(data)
+        if rep < FINGERPRINTED_REPS:
+            self.collector.fingerprints[rep] = fingerprint
+        if self._is_probed:
+            self.fingerprints.append(fingerprint)
+        self.fingerprint_seconds += perf_counter() - began
 
     def _prepare(self, stages: list[str], data: object, rep: int) -> Failure | None:
         """Run each of `stages` that has not yet run in this replication, in order, and stop at the first that fails.

@@ -7,6 +7,7 @@ import pytest
 
 import mcsim
 from mcsim.execution.work import Payload, Shard
+from mcsim.execution.worker import replicate
 from mcsim.execution.worker.replicate import ShardRunner
 from mcsim.store.schema import NOTE, SAMPLE_FINGERPRINT, Status
 
@@ -84,3 +85,19 @@ def test_an_odd_replication_changes_no_other(event, status, has_note):
 
 def test_a_shard_with_no_time_left_computes_one_replication():
     assert len(computed("none", seconds=0).reps) == 1
+
+
+def test_a_pilots_pace_leaves_out_the_fingerprints_of_its_samples(monkeypatch):
+    clock = [0.0]
+
+    def spend(seconds):
+        clock[0] += seconds
+        return 0.0
+
+    monkeypatch.setattr(replicate, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(replicate, "fingerprint_sample", lambda data: spend(100))
+    study = mcsim.Experiment(
+        lambda rng: mcsim.Sample(spend(1)), estimators={"a": lambda data: {"a": spend(2)}}, reps=5, seed=1
+    )
+    runner = ShardRunner(Payload.of(study), memoryview(bytearray(24)).cast("q"))
+    assert runner.compute(Shard((), {}, range(5), ("a",), probe=True), {}).seconds_per_rep == 3
