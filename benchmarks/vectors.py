@@ -1,9 +1,13 @@
 """A vector of 1,000 coefficients against a dict of as many names."""
 
 import tempfile
+import time
 from pathlib import Path
 
-from benchmarks.harness import Report, measure_process
+import mcsim
+from benchmarks.harness import ROOT, Report, measure_process
+from mcsim.execution.work import POSITION_BYTES, Payload, Shard
+from mcsim.execution.worker.replicate import ShardRunner
 from mcsim.execution.worker.supervisor import child_environment
 
 STUDY = """
@@ -25,22 +29,19 @@ def named_dgp(rng):
 def named(data):
     return dict(zip(NAMES, data))
 """
-# Only the worker's own part, from the DGP's call to the shard's arrays. The store costs the same for both.
-WORKER = """
-import sys, time
-import mcsim
-from mcsim.execution.work import Payload, Shard
-from mcsim.execution.worker.replicate import Computer
+# In a process of its own, since a worker's settings for malloc and threads are read at start-up.
+WORKER = "import sys; from benchmarks.vectors import time_worker; time_worker(sys.argv[1])"
 
-name = sys.argv[1]
-computer = Computer(Payload.of(mcsim.load(f"{name}.toml")), memoryview(bytearray(24)).cast("q"))
-times = []
-for _ in range(5):
-    began = time.perf_counter()
-    done = computer.compute(Shard((), {}, range(3, 1003), (name,)), {}).done
-    times.append((time.perf_counter() - began) / done)
-open("seconds", "w").write(str(min(times)))
-"""
+
+def time_worker(name):
+    """Write the seconds of a replication from the DGP's call to the shard's arrays. The store costs both the same."""
+    runner = ShardRunner(Payload.of(mcsim.load(f"{name}.toml")), memoryview(bytearray(POSITION_BYTES)).cast("q"))
+    times = []
+    for _ in range(5):
+        began = time.perf_counter()
+        done = runner.compute(Shard((), {}, range(3, 1003), (name,)), {}).done
+        times.append((time.perf_counter() - began) / done)
+    Path("seconds").write_text(str(min(times)))
 
 
 def main():
@@ -53,7 +54,9 @@ def main():
         for name in ("named", "vector"):
             settings = f'dgp = "study.py:{name}_dgp"\nreps = 20_000\nseed = 1\n[estimators.{name}]\n'
             (folder / f"{name}.toml").write_text(settings)
-            measure_process("-c", WORKER, name, cwd=folder, env=child_environment(threads=1))
+            measure_process(
+                "-c", WORKER, name, cwd=folder, env=child_environment(threads=1) | {"PYTHONPATH": str(ROOT)}
+            )
             worker[name] = float((folder / "seconds").read_text())
             whole[name] = measure_process("-m", "mcsim", "run", f"{name}.toml", "--workers", 2, cwd=folder)[0]
             report.figure(f"{name}: a replication in the worker", 1e6 * worker[name], "microseconds")
