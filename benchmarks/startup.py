@@ -4,7 +4,9 @@ import os
 import resource
 import shutil
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median
 
 from benchmarks.harness import ROOT, Report, last_release, seconds_of
 
@@ -32,6 +34,26 @@ def compare(report, commands, release, folder, turns, **limit):
     for what in commands:
         now, then = best[ROOT][what], best[release][what]
         report.figure(f"{what}, {now:.2f} s less {then:.2f} s (best of {turns})", now - then, "s", **limit)
+
+
+def seconds_side_by_side(words, trees, folder):
+    """By tree, of runs at the same time on a core each. Runs in turns differ by seconds as the machine drifts."""
+
+    def run(tree):
+        store = Path(tempfile.mkdtemp(dir=folder)) / "s.zarr"
+        return seconds_of("-m", "mcsim", "run", *words, "--workers", 1, "--out", store, cwd=folder, tree=tree)
+
+    with ThreadPoolExecutor(len(trees)) as pool:
+        return list(pool.map(run, trees))
+
+
+def compare_probit(report, release, folder, turns):
+    study = release / "experiments" / "probit-missing.toml"
+    seconds_side_by_side([study, "--reps", 20], [ROOT, release], folder)  # compiles the kernels
+    pairs = [seconds_side_by_side([study], [ROOT, release], folder) for _ in range(turns)]
+    report.figure("probit-missing on one worker", median(now for now, _ in pairs), "s")
+    longer = median(now - then for now, then in pairs)
+    report.figure(f"less the release beside it (median of {turns})", longer, "s", at_most=1 + LIBRARY_IMPORT_SECONDS)
 
 
 def cpu_seconds_of_probit(folder, workers, cache, **environment):
@@ -68,9 +90,7 @@ def main():
         report.figure(
             "mcsim --help", min(seconds_of("-m", "mcsim", "--help", cwd=folder) for _ in range(5)), "s", at_most=0.4
         )
-        study = ["run", release / "experiments" / "probit-missing.toml", "--workers", 2]
-        best_in_turns({"compiling": [*study, "--reps", 20]}, [ROOT, release], folder, turns=1)
-        compare(report, {"probit-missing": study}, release, folder, turns=5, at_most=1 + LIBRARY_IMPORT_SECONDS)
+        compare_probit(report, release, folder, turns=3)
         compiling(report, folder)
     report.finish()
 
