@@ -137,7 +137,7 @@ def _numbers_by_name(segment: Segment, variable: str, estimator: str | None = No
 
 def _describe_difference(variable: str, before: dict[str, float], now: dict[str, float]) -> str | None:
     """Describe the first of a variable's named numbers that differs by more than rounding, or return None."""
-    if before == now:  # the usual case, and a hundred times as quick to tell
+    if before == now:  # the usual case, which needs no arrays
         return None
     names = list(before | now)
     old = np.array([before.get(name, np.nan) for name in names])
