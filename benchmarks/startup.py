@@ -19,25 +19,25 @@ SHORT_COMMANDS = {
 LIBRARY_IMPORT_SECONDS = 0.7  # what a command may spend on zarr, pandas and joblib, which that release did without
 
 
-def best_in_turns(commands, trees, folder, turns):
-    """By tree and command. Each tree starts each turn with no store."""
-    best = {tree: dict.fromkeys(commands, float("inf")) for tree in trees}
+def compare_short_commands(report, release, folder, turns):
+    """Report how much longer each command takes than in the release. Each tree starts each turn with no store."""
+    trees = [ROOT, release]
+    best = {tree: dict.fromkeys(SHORT_COMMANDS, float("inf")) for tree in trees}
     for tree in trees * turns:
         shutil.rmtree(folder / "results", ignore_errors=True)
-        for what, words in commands.items():
+        for what, words in SHORT_COMMANDS.items():
             best[tree][what] = min(best[tree][what], seconds_of("-m", "mcsim", *words, cwd=folder, tree=tree))
-    return best
-
-
-def compare(report, commands, release, folder, turns, **limit):
-    best = best_in_turns(commands, [ROOT, release], folder, turns)
-    for what in commands:
+    for what in SHORT_COMMANDS:
         now, then = best[ROOT][what], best[release][what]
-        report.figure(f"{what}, {now:.2f} s less {then:.2f} s (best of {turns})", now - then, "s", **limit)
+        title = f"{what}, {now:.2f} s less {then:.2f} s (best of {turns})"
+        report.figure(title, now - then, "s", at_most=LIBRARY_IMPORT_SECONDS)
 
 
 def seconds_side_by_side(words, trees, folder):
-    """By tree, of runs at the same time on a core each. Runs in turns differ by seconds as the machine drifts."""
+    """Run a study from each source tree at the same time, on one worker each, and return each run's wall seconds.
+
+    Runs in turns would differ by seconds, as the machine's speed drifts.
+    """
 
     def run(tree):
         store = Path(tempfile.mkdtemp(dir=folder)) / "s.zarr"
@@ -81,12 +81,12 @@ def compiling(report, folder):
 
 
 def main():
-    report = Report("Against the last release, in turns, on 2 cores")
+    report = Report("Against the last release, on 2 cores")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         release = last_release(folder)
         seconds_of("-m", "mcsim", "new", "demo", cwd=folder)
-        compare(report, SHORT_COMMANDS, release, folder, turns=7, at_most=LIBRARY_IMPORT_SECONDS)
+        compare_short_commands(report, release, folder, turns=7)
         report.figure(
             "mcsim --help", min(seconds_of("-m", "mcsim", "--help", cwd=folder) for _ in range(5)), "s", at_most=0.4
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcsim
-from mcsim.execution.work import Payload, Shard
+from mcsim.execution.work import POSITION_BYTES, Payload, Shard
 from mcsim.execution.worker import replicate
 from mcsim.execution.worker.replicate import ShardRunner
 from mcsim.store.schema import NOTE, SAMPLE_FINGERPRINT, Status
@@ -48,11 +48,14 @@ def second(data, rng):
     return odd.get(event, {"b": values[0], "a": rng.random()})
 
 
+def make_runner(study):
+    return ShardRunner(Payload.of(study), memoryview(bytearray(POSITION_BYTES)).cast("q"))
+
+
 def computed(event, seconds=np.inf):
     settings = {"fixed": {"event": event}, "reps": 1, "seed": 1, "common_random_numbers": True}
     study = mcsim.Experiment(draw, estimators=[first, second], **settings)
-    runner = ShardRunner(Payload.of(study), memoryview(bytearray(24)).cast("q"))
-    (segment,) = runner.compute(Shard((), {}, range(40), ("first", "second"), seconds), {}).segments
+    (segment,) = make_runner(study).compute(Shard((), {}, range(40), ("first", "second"), seconds), {}).segments
     return segment
 
 
@@ -99,5 +102,4 @@ def test_a_pilots_pace_leaves_out_the_fingerprints_of_its_samples(monkeypatch):
     study = mcsim.Experiment(
         lambda rng: mcsim.Sample(spend(1)), estimators={"a": lambda data: {"a": spend(2)}}, reps=5, seed=1
     )
-    runner = ShardRunner(Payload.of(study), memoryview(bytearray(24)).cast("q"))
-    assert runner.compute(Shard((), {}, range(5), ("a",), probe=True), {}).seconds_per_rep == 3
+    assert make_runner(study).compute(Shard((), {}, range(5), ("a",), probe=True), {}).seconds_per_rep == 3
