@@ -34,7 +34,10 @@ WORKER = "import sys; from benchmarks.vectors import time_worker; time_worker(sy
 
 
 def time_worker(name):
-    """Write the seconds of a replication from the DGP's call to the shard's arrays. The store costs both the same."""
+    """Time one replication of the study NAME.toml as a worker computes it, and write that to the file `seconds`.
+
+    The store is left out, since it costs the same for a vector and a dict.
+    """
     runner = ShardRunner(Payload.of(mcsim.load(f"{name}.toml")), memoryview(bytearray(POSITION_BYTES)).cast("q"))
     times = []
     for _ in range(5):

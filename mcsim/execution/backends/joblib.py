@@ -126,7 +126,11 @@ def run_shards(folder: Path, cwd: str, payload: PackedPayload | None, shards: li
 
 
 class JoblibBackend(Backend):
-    """A backend that runs shards through a `joblib.Parallel`, which a thread calls once for each round of shards."""
+    """A backend that computes shards on the workers of a `joblib.Parallel`.
+
+    A call of a Parallel blocks until all its tasks end, so a background thread makes the calls. Each call, or round,
+    takes the shards that were submitted since the last one began.
+    """
 
     def __init__(self, payload: PackedPayload, parallel: joblib.Parallel, workers: int) -> None:
         super().__init__()

@@ -320,7 +320,11 @@ class _Replicator:
         return None, failure
 
     def _fingerprint(self, rep: int, data: object) -> None:
-        """Record a sample's fingerprint: for the store in a cell's first replications, and for any probe."""
+        """Reduce a sample's data to one number, and keep it so that another draw can be compared with this one.
+
+        It is stored for a cell's first FINGERPRINTED_REPS replications. In a shard that tests whether the study can be
+        repeated, it also goes into `fingerprints`. The time that this takes is added to `fingerprint_seconds`.
+        """
         began = perf_counter()
         fingerprint = fingerprint_sample(data)
         if rep < FINGERPRINTED_REPS:

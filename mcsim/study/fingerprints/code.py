@@ -53,9 +53,10 @@ class CodeWalk:
         self._indexes: dict[str, ModuleIndex | None] = {}
 
     def digests(self) -> dict[str, str]:
-        """Return a digest of each user's function, class and variable that was followed, or that those use.
+        """Return, by name, a hash of each function, class and variable of the user's that the study's code depends on.
 
-        The keys are bare names, so that a function may move between files.
+        That covers what was passed to `follow`, `follow_name` or `follow_object`, and all that it refers to, at any
+        depth. The names have no module, so that a function may move between files.
         """
         reached = None
         while reached != len(self._names):  # what such an assignment uses may itself be set from elsewhere
@@ -66,7 +67,7 @@ class CodeWalk:
         return {name: digest_of(*sorted(found)) for name, found in sorted(self._found.items())}
 
     def modules(self) -> list[str]:
-        """Return the names of the user's modules that the walk was given or has met."""
+        """Return the names of the user's modules that are in `sources`, or that the code followed so far imports."""
         return [index.name for index in self._known_indexes()]
 
     def constants(self) -> dict[tuple[str, str], object]:
@@ -196,7 +197,7 @@ class CodeWalk:
         return digest_of(*parts)
 
     def _follow_every_class(self) -> None:
-        """Walk through every class in the user's modules that the walk knows of."""
+        """Call `follow_name` on every class that is defined in one of `modules()`."""
         for index in self._known_indexes():
             for name, statements in index.statements.items():
                 if any(isinstance(statement.node, ast.ClassDef) for statement in statements):
@@ -231,7 +232,7 @@ class CodeWalk:
         return touched
 
     def _known_indexes(self) -> list[ModuleIndex]:
-        """Return the index of each user's module that the walk was given or has met."""
+        """Return the parsed statements of each user's module that is in `sources`, or has been reached since."""
         return list(filter(None, map(self._index, sorted({*self._sources, *self._indexes}))))
 
     def _resolve_import(self, imported: Import) -> str:

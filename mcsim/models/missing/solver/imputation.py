@@ -211,8 +211,9 @@ class StackedMoments:
         self.steepest = 0.0
 
     def choose_nodes(self, a: float) -> bool:
-        """Choose the values of x to interpolate the probit between, and compute each row's weights on those nodes.
+        """Choose the interpolation nodes in x for the probit's probability, and compute each row's weights on them.
 
+        A weighted sum over the nodes then gives a row's expected probability where its x is missing.
         `a` is the coefficient of x. A larger |a| makes the probit steeper, and so needs more nodes.
 
         The result is False, and nothing changes, if the weights would take too much memory.
